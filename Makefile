@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+# The folder with the labelled scenes, for `make accuracy`.
+DATA ?= ../shared
+
+.PHONY: install demo test test-cluster lint airflow accuracy bench lock
+
+install: $(READY)
+
+demo: $(READY)
+	$(BIN)/ncc demo
+
+test: $(READY)
+	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(ARGS)
+
+test-cluster: $(READY)
+	$(BIN)/pytest -m cluster $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+airflow: $(READY)
+	$(BIN)/python -m tools.local_airflow $(ARGS)
+
+accuracy: $(READY)
+	$(BIN)/python -m benchmarks.accuracy $(DATA)
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --group dev --universal --python-version 3.11 \
+		--no-annotate --no-header --quiet --output-file requirements.lock $(ARGS)
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet uv
+
+$(READY): pyproject.toml requirements.lock | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --requirement requirements.lock --editable .
+	touch $@

@@ -1,0 +1,55 @@
+"""Stitch tracker fragments into whole trajectories with online negative cycle canceling.
+
+The names in `__all__`, and those of `ncc_pipeline.airflow`, are the public API. All else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ncc_pipeline.engine.in_memory import stitch
+    from ncc_pipeline.engine.solver.online import OnlineSolver
+    from ncc_pipeline.errors import NccError
+    from ncc_pipeline.pipeline.jobs import RunSummary, backfill, run
+    from ncc_pipeline.pipeline.loading import LoadReport, load
+    from ncc_pipeline.pipeline.streams import create_stream
+    from ncc_pipeline.results import Stitched
+    from ncc_pipeline.settings import Settings
+    from ncc_pipeline.store.database import Database
+
+__all__ = [
+    "Database",
+    "LoadReport",
+    "NccError",
+    "OnlineSolver",
+    "RunSummary",
+    "Settings",
+    "Stitched",
+    "backfill",
+    "create_stream",
+    "load",
+    "run",
+    "stitch",
+]
+
+# Imported on first use: `ncc --help` and Airflow's DAG parser must not wait for Numba.
+_MODULES = {
+    "Database": "store.database",
+    "LoadReport": "pipeline.loading",
+    "NccError": "errors",
+    "OnlineSolver": "engine.solver.online",
+    "RunSummary": "pipeline.jobs",
+    "Settings": "settings",
+    "Stitched": "results",
+    "backfill": "pipeline.jobs",
+    "create_stream": "pipeline.streams",
+    "load": "pipeline.loading",
+    "run": "pipeline.jobs",
+    "stitch": "engine.in_memory",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

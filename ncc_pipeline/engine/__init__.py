@@ -1,0 +1,1 @@
+"""Association and reconstruction. Nothing here reads or writes files or databases."""

@@ -1,0 +1,1 @@
+"""The costs of the circulation graph, as negative log-likelihood ratios."""

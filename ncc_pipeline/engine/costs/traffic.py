@@ -1,0 +1,111 @@
+"""Where a vehicle was before its fragment began, judged by what its lane did.
+
+In a queue each vehicle repeats its leader's motion a little later and a little farther back (Newell's
+model), so speed is constant along a wave that runs upstream. With `s` the distance ahead of the
+fragment's head and `u` the time after it, that wave is `phase = u + s / wave_speed`. Neighbours
+before and beyond an occlusion show how far traffic moved in each second of phase, and adding those
+up traces the hidden vehicle back. Vehicles traced this way keep their order in the lane.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ncc_pipeline.engine.costs.model import HEAD, Model, Summaries
+from ncc_pipeline.engine.jit import kernel, step
+from ncc_pipeline.fragments import Array
+
+CONGESTED = 50.0  # ft/s; in faster traffic drivers do not follow each other this closely
+BEHIND, AHEAD = 550.0, 250.0  # feet of road that are consulted
+HALF_LANE = 5.0
+PHASES = 96  # one second each
+
+_CELL = 50.0  # feet
+_CELLS = int((BEHIND + AHEAD) / _CELL)
+_IN_SIGHT = 5  # cells to either side
+_STATE = np.dtype([("u", "f8"), ("s", "f8"), ("speed", "f8"), ("blind", "f8")])
+
+
+class Lane(NamedTuple):
+    observed: Array  # [phase, cell]: seconds of phase that neighbours were seen for
+    advanced: Array  # [phase, cell]: feet that they moved meanwhile
+    path: Array  # the traced vehicle, backwards in time
+
+
+@kernel
+def new_lane() -> Lane:
+    return Lane(np.zeros((PHASES, _CELLS)), np.zeros((PHASES, _CELLS)), np.zeros(PHASES + 1, _STATE))
+
+
+@step
+def trace_back(summaries: Summaries, later: int, neighbours: Array, lane: Lane, model: Model) -> tuple[int, float]:
+    """Fill `lane.path`. Returns its length, and the direction of the lane."""
+    head, direction = summaries.ends[later, HEAD], summaries.outlines[later]["direction"]
+    if direction == 0:
+        for neighbour in neighbours:
+            direction += summaries.outlines[neighbour]["direction"]
+        direction = math.copysign(1.0, direction)
+    for phase in range(PHASES):
+        for cell in range(_CELLS):
+            lane.observed[phase, cell] = lane.advanced[phase, cell] = 0.0
+    for neighbour in neighbours:
+        outline = summaries.outlines[neighbour]
+        if outline["direction"] != -direction:
+            _observe(summaries.knots[outline["first_knot"] : outline["stop_knot"]], head, direction, lane, model)
+    return _follow(lane, max(0.0, direction * head["vx"]), model), direction
+
+
+@step
+def _observe(knots: Array, head: Any, direction: float, lane: Lane, model: Model) -> None:
+    slowness = 1 / model.wave_speed
+    for knot in range(1, len(knots)):
+        before, after = knots[knot - 1], knots[knot]
+        s_before, s_after = direction * (before["x"] - head["x"]), direction * (after["x"] - head["x"])
+        # Phase counts backwards here, as the trace does.
+        newest, oldest = head["t"] - after["t"] - s_after * slowness, head["t"] - before["t"] - s_before * slowness
+        if oldest <= 0:
+            return
+        place = ((s_before + s_after) / 2 + BEHIND) / _CELL
+        if newest >= min(oldest, PHASES) or not 0 <= place < _CELLS or abs(after["y"] - head["y"]) > HALF_LANE:
+            continue
+        pace, cell = (s_after - s_before) / (oldest - newest), int(place)
+        for phase in range(int(max(newest, 0.0)), int(min(oldest, PHASES - 1.0)) + 1):
+            share = min(oldest, phase + 1.0) - max(newest, float(phase))
+            lane.observed[phase, cell] += share
+            lane.advanced[phase, cell] += share * pace
+
+
+@step
+def _follow(lane: Lane, speed: float, model: Model) -> int:
+    u = s = blind = 0.0
+    pace = speed / (1 + speed / model.wave_speed)  # feet per second of phase
+    for phase in range(PHASES + 1):
+        state = lane.path[phase]
+        state["u"], state["s"], state["speed"], state["blind"] = u, s, speed, blind
+        if phase == PHASES or -u > model.max_gap + 2 or s < 3 * _CELL - BEHIND:
+            break
+        place = (s + BEHIND) / _CELL
+        observed = advanced = 0.0
+        for cell in range(max(0, int(place) - _IN_SIGHT), min(_CELLS, int(place) + _IN_SIGHT + 1)):
+            nearness = 1 / (0.5 + (cell + 0.5 - place) ** 2)
+            observed += nearness * lane.observed[phase, cell]
+            advanced += nearness * lane.advanced[phase, cell]
+        if observed > 0.01:
+            pace = min(max(advanced / observed, -1.0), 0.9 * model.wave_speed)
+        elapsed = 1 - pace / model.wave_speed
+        u, s, speed = u - elapsed, s - pace, pace / elapsed
+        if observed <= 0.01:
+            blind += elapsed
+    return phase + 1
+
+
+@step
+def state_at(path: Array, u: float) -> tuple[float, float, float]:
+    """Distance, speed, and the seconds traced without any neighbour, at a time within the path."""
+    low, high = 0, len(path) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if path[middle]["u"] > u else (low, middle)
+    state = path[high]
+    return state["s"] + state["speed"] * (u - state["u"]), state["speed"], state["blind"]

@@ -1,0 +1,69 @@
+"""How kernels are compiled, cached and spread over the cores."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+_SMALLEST_SHARE = 500  # fragments; less is not worth a thread
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it where some folder is writable."""
+    # Numba checks a cached kernel against its own file only, not against those of the kernels it
+    # calls. The name is part of the cache key, so let it stand for the whole folder.
+    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    try:
+        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
+    except RuntimeError:
+        return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
+
+
+def step(function: Function) -> Function:
+    """Compile a function that only kernels of the same folder call, and that allocates nothing.
+
+    It is spared reference counting, which costs more than the arithmetic when arrays travel in bundles.
+    """
+    return cast(Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, error_model="numpy"))
+
+
+def in_parallel(work: Callable[[int, int], Result], start: int, stop: int) -> list[Result]:
+    """Call `work(from, to)` on consecutive shares of a range, a thread each."""
+    shares = max(1, min(os.cpu_count() or 1, (stop - start) // _SMALLEST_SHARE))
+    if shares == 1:
+        return [work(start, stop)]
+    bounds = [start + (stop - start) * share // shares for share in range(shares + 1)]
+    with ThreadPoolExecutor(shares) as pool:
+        return list(pool.map(lambda share: work(*share), pairwise(bounds)))
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()[:12]
+
+
+class _CompileNotice(event.Listener):
+    told = False
+
+    def on_start(self, event: event.Event) -> None:
+        if not self.told and event.data["dispatcher"].py_func.__module__.startswith("ncc_pipeline"):
+            self.told = True
+            logging.getLogger(__name__).info("Compiling kernels for this machine: once only, up to a minute.")
+
+    def on_end(self, event: event.Event) -> None:
+        """Only the start is news."""
+
+
+event.register("numba:compile", _CompileNotice())

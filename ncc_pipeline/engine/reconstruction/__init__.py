@@ -1,0 +1,1 @@
+"""From the fragments of a trajectory to smooth, physically possible points."""

@@ -1,0 +1,118 @@
+"""A batch of fragments in columns: what the readers, the store and the engine hand each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from ncc_pipeline.errors import NccError
+
+Array = NDArray[Any]
+
+ATTRIBUTES = pl.Schema(
+    {
+        "length": pl.Float64,
+        "width": pl.Float64,
+        "direction": pl.Int16,
+        "confidence": pl.Float64,
+        "object_class": pl.String,
+    }
+)
+T, X, Y, LENGTH, WIDTH = range(5)
+MOST_POINTS = 1_000_000  # in one fragment
+
+
+@dataclass(frozen=True)
+class Fragments:
+    """`table` has `fragment_id`, `last_timestamp`, the ATTRIBUTES, and the `start` and `stop` of its points.
+
+    `points` has the rows T, X and Y and, for boxes that change size, LENGTH and WIDTH. Filtering or
+    sorting the table moves no points.
+    """
+
+    table: pl.DataFrame
+    points: Array
+
+    def __len__(self) -> int:
+        return self.table.height
+
+    @property
+    def spans(self) -> Array:
+        return np.array(self.table.select("start", "stop").to_numpy(), dtype=np.int64, order="C")
+
+    def numbers(self, column: str) -> Array:
+        """A column as floats, NaN where it is missing."""
+        return np.array(self.table[column].cast(pl.Float64).to_numpy())
+
+    def with_table(self, table: pl.DataFrame) -> Self:
+        return replace(self, table=table)
+
+    def in_order(self) -> Self:
+        return self.with_table(self.table.sort("last_timestamp", "fragment_id"))
+
+    def to_points(self) -> pl.DataFrame:
+        """One row per point."""
+        starts, stops = self.spans.T
+        rows = concatenated_ranges(starts, stops)
+        ids = self.table["fragment_id"].gather(np.repeat(np.arange(len(self)), stops - starts))
+        return pl.DataFrame({"fragment_id": ids, **dict(zip(("timestamp", "x", "y"), self.points[:3, rows]))})
+
+    @classmethod
+    def concatenated(cls, parts: Sequence[Self]) -> Self:
+        before = np.cumsum([0] + [part.points.shape[1] for part in parts]).tolist()
+        tables = [part.table.with_columns(pl.col("start", "stop") + shift) for part, shift in zip(parts, before)]
+        return cls(pl.concat(tables), np.concatenate([part.points for part in parts], axis=1))
+
+    @classmethod
+    def from_points(cls, frame: pl.DataFrame, *, boxes: bool = False) -> Self:
+        """Group rows of `fragment_id, timestamp, x, y` and any ATTRIBUTES. `boxes` keeps a size per point."""
+        frame = _checked(frame)
+        missing = [pl.lit(None, kind).alias(name) for name, kind in ATTRIBUTES.items() if name not in frame.columns]
+        frame = frame.with_columns(missing).sort("fragment_id", "timestamp", "x", "y")
+        time, sizes = pl.col("timestamp"), pl.col("length", "width", "confidence").fill_nan(None)
+        table = frame.group_by("fragment_id", maintain_order=True).agg(
+            time.filter(time.is_finite()).max().clip(0).fill_null(0.0).alias("last_timestamp"),
+            sizes.median(),
+            pl.col("direction").cast(pl.Float64).fill_nan(None).mean().sign().cast(pl.Int16),
+            pl.col("object_class").cast(pl.String).drop_nulls().mode().min(),
+            count=pl.len().cast(pl.Int64),
+        )
+        channels = frame.select("timestamp", "x", "y", *(("length", "width") if boxes else ()))
+        points = np.array(channels.to_numpy().T, order="C")
+        return cls(with_spans(table), points)
+
+
+def _checked(frame: pl.DataFrame) -> pl.DataFrame:
+    if absent := [name for name in ("fragment_id", "timestamp", "x", "y") if name not in frame.columns]:
+        raise NccError(f"the frame has no column {', '.join(absent)}; it has {', '.join(frame.columns)}")
+    if unnamed := frame["fragment_id"].null_count():
+        raise NccError(f"{unnamed} rows have no fragment_id")
+    if frame.schema["timestamp"] == pl.Datetime:
+        frame = frame.with_columns(pl.col("timestamp").dt.epoch("us") / 1e6)
+    numbers = [
+        name for name in ("timestamp", "x", "y", *ATTRIBUTES) if name in frame.columns and name != "object_class"
+    ]
+    for name in numbers:
+        if not (frame.schema[name].is_numeric() or frame.schema[name] == pl.Null):
+            raise NccError(f"the column {name} holds {frame.schema[name]}, not numbers")
+    return frame.with_columns(pl.col("fragment_id").cast(pl.String), pl.col(numbers).cast(pl.Float64))
+
+
+def with_spans(table: pl.DataFrame) -> pl.DataFrame:
+    """Turn a `count` of points per fragment into `start` and `stop`."""
+    stop = pl.col("count").cast(pl.Int64).cum_sum()
+    return table.with_columns(start=stop - pl.col("count"), stop=stop).drop("count")
+
+
+def joined(records: Sequence[Array]) -> Array:
+    """NumPy joins records field by field; as bytes it is many times faster."""
+    return np.concatenate([part.view(np.uint8) for part in records]).view(records[0].dtype)
+
+
+def concatenated_ranges(starts: Array, stops: Array) -> Array:
+    counts = stops - starts
+    indices: Array = np.repeat(stops - np.cumsum(counts), counts) + np.arange(counts.sum())
+    return indices
