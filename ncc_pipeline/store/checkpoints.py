@@ -1,0 +1,83 @@
+"""Stored states of association, thinned so that they are dense near the cursor and sparse far behind it."""
+
+import hashlib
+from typing import Any
+
+import sqlalchemy as sa
+
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.store import bulk
+from ncc_pipeline.store.schema import checkpoints
+from ncc_pipeline.store.streams import Cursor
+
+FORMAT = 1  # of ncc_pipeline.engine.checkpoint
+MOST_KEPT = 32
+
+_PLACE = sa.tuple_(checkpoints.c.cursor_timestamp, checkpoints.c.cursor_fragment_id)
+_READ = sa.text("""
+    SELECT format, digest, state FROM ncc.checkpoints
+    WHERE (stream, staged, cursor_timestamp, cursor_fragment_id) = (:stream, :staged, :timestamp, :fragment_id)
+""")
+
+
+def _of(stream: str, staged: bool) -> Any:
+    return sa.and_(checkpoints.c.stream == stream, checkpoints.c.staged == staged)
+
+
+def digests(connection: sa.Connection, stream: str, *, staged: bool = False) -> dict[Cursor, bytes]:
+    """Oldest first."""
+    query = sa.select(*_PLACE.clauses, checkpoints.c.digest).where(_of(stream, staged)).order_by(*_PLACE.clauses)
+    return {Cursor(timestamp, name): digest for timestamp, name, digest in connection.execute(query)}
+
+
+def read(connection: sa.Connection, stream: str, cursor: Cursor, *, staged: bool = False) -> bytes | None:
+    """The state, or None if it is missing or corrupt."""
+    for version, digest, state in bulk.fetch(
+        connection, _READ, {"stream": stream, "staged": staged, **cursor._asdict()}
+    ):
+        if version > FORMAT:
+            raise NccError(
+                f"stream {stream!r} has a checkpoint in format {version}, from a newer release than this one"
+                f" (format {FORMAT}); upgrade ncc-pipeline"
+            )
+        if version == FORMAT and hashlib.sha256(state).digest() == digest:
+            return bytes(state)
+    return None
+
+
+def write(connection: sa.Connection, stream: str, cursor: Cursor, state: bytes, *, staged: bool) -> bytes:
+    """Returns the state's digest."""
+    digest = hashlib.sha256(state).digest()
+    row = (stream, staged, *cursor, FORMAT, digest, state)
+    bulk.copy_in(connection, checkpoints, {name: [value] for name, value in zip(checkpoints.c.keys(), row)})
+    _thin(connection, stream, staged)
+    return digest
+
+
+def discard(connection: sa.Connection, stream: str, cursor: Cursor) -> None:
+    connection.execute(sa.delete(checkpoints).where(_of(stream, False), cursor == _PLACE))
+
+
+def discard_staged(connection: sa.Connection, stream: str) -> None:
+    connection.execute(sa.delete(checkpoints).where(_of(stream, True)))
+
+
+def promote_staged(connection: sa.Connection, stream: str) -> None:
+    """They replace the checkpoints of the stretch that they cover."""
+    staged = list(digests(connection, stream, staged=True))
+    connection.execute(sa.delete(checkpoints).where(_of(stream, False), staged[0] <= _PLACE, staged[-1] >= _PLACE))
+    connection.execute(sa.update(checkpoints).where(_of(stream, True)).values(staged=False))
+    _thin(connection, stream, False)
+
+
+def _thin(connection: sa.Connection, stream: str, staged: bool) -> None:
+    kept = list(digests(connection, stream, staged=staged))
+
+    def harm(place: int) -> float:
+        """The hole that dropping this one would leave, as a share of its age."""
+        hole = kept[place + 1].timestamp - kept[place - 1].timestamp
+        return hole / (kept[-1].timestamp - kept[place].timestamp + 1.0)
+
+    while len(kept) > MOST_KEPT:
+        dropped = kept.pop(min(range(1, len(kept) - 1), key=harm))
+        connection.execute(sa.delete(checkpoints).where(_of(stream, staged), dropped == _PLACE))

@@ -1,0 +1,148 @@
+"""Connections to a server whose schema is this release's."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import psycopg
+import sqlalchemy as sa
+from psycopg.conninfo import conninfo_to_dict
+
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.store.schema import REVISION
+
+_OLDEST_SERVER = 15
+_SESSION = "SET jit = off; SET extra_float_digits = 3; SET default_transaction_isolation = 'read committed'"
+
+
+class Database:
+    """A PostgreSQL server: `url`, else `NCC_DATABASE_URL`, else the embedded one, which is started if need be.
+
+    The schema is created or upgraded on the first connection.
+    """
+
+    def __init__(self, url: str | None = None) -> None:
+        url = url or os.environ.get("NCC_DATABASE_URL")
+        if not url:
+            from ncc_pipeline.store.embedded import EmbeddedServer
+
+            url = EmbeddedServer().start()
+        self._parameters = _parse(url)
+        self._engine = sa.create_engine("postgresql+psycopg://", creator=self._open, poolclass=sa.NullPool)
+        self._schema_checked = False
+
+    @property
+    def url(self) -> str:
+        """Without the password."""
+        rest = {key: value for key, value in self._parameters.items() if "password" not in key}
+        user, name = quote(rest.pop("user", ""), safe=""), quote(rest.pop("dbname", ""), safe="")
+        query = urlencode(rest, quote_via=quote)
+        return f"postgresql://{user}{'@' if user else ''}/{name}{'?' if query else ''}{query}"
+
+    def _open(self) -> psycopg.Connection[Any]:
+        defaults = {"application_name": "ncc", "connect_timeout": "20", "keepalives_idle": "30"}
+        parameters: dict[str, Any] = {**defaults, **self._parameters, "client_encoding": "utf8"}
+        # Tables grow a thousandfold within a run, so a plan must not outlive its statement.
+        connection = psycopg.connect(prepare_threshold=None, **parameters)
+        connection.execute(_SESSION)
+        connection.commit()
+        return connection
+
+
+@contextmanager
+def connect(database: Database) -> Iterator[sa.Connection]:
+    """A new session. What is not committed is rolled back, and the server's errors become NccErrors."""
+    try:
+        with database._engine.connect() as connection:
+            if not database._schema_checked:
+                _ensure_schema(connection)
+                database._schema_checked = True
+            yield connection
+    except (sa.exc.DBAPIError, psycopg.Error) as error:
+        raise NccError(describe(error)) from None
+
+
+@contextmanager
+def snapshot(database: Database) -> Iterator[sa.Connection]:
+    """A session that sees one moment of the database, whatever runs meanwhile."""
+    with connect(database) as connection:
+        connection.execute(sa.text("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"))
+        yield connection
+
+
+def client_environment(database: Database) -> dict[str, str]:
+    """What `psql` needs besides the URL."""
+    password = database._parameters.get("password")
+    return {"PGPASSWORD": password} if password else {}
+
+
+def describe(error: BaseException) -> str:
+    cause = error.orig if isinstance(error, sa.exc.DBAPIError) else error
+    if not isinstance(cause, psycopg.Error):
+        return str(cause) or type(cause).__name__
+    message = " ".join(
+        filter(None, (cause.diag.message_primary or " ".join(str(cause).split()), cause.diag.message_hint))
+    )
+    if isinstance(cause, psycopg.OperationalError):
+        return f"database error: {message} (What was committed is safe; run the command again to resume.)"
+    return f"database error: {message}"
+
+
+def _parse(url: str) -> dict[str, str]:
+    """Errors never quote the URL: in a malformed one, any part may be the password."""
+    try:
+        parsed = conninfo_to_dict(re.sub(r"^postgres(ql)?\+\w+://", "postgresql://", url))
+    except (psycopg.Error, ValueError):
+        parsed = {}
+    parameters = {key: str(value) for key, value in parsed.items()}
+    host = parameters.get("host", "")
+    spilled = parameters.get("dbname", "") + parameters.get("port", "") + ("" if host.startswith(("/", "@")) else host)
+    if not parameters or "@" in spilled:
+        raise NccError(
+            "the database URL is not valid. Write it as postgresql://user:password@host:port/database,"
+            " with any @, / or % in the password percent-encoded"
+        )
+    return parameters
+
+
+def _ensure_schema(connection: sa.Connection) -> None:
+    if (connection.dialect.server_version_info or (0,))[0] < _OLDEST_SERVER:
+        raise NccError(f"the server is older than PostgreSQL {_OLDEST_SERVER}")
+    if _revision(connection) != REVISION:
+        connection.execute(sa.text("SELECT pg_advisory_xact_lock(hashtextextended('ncc schema', 0))"))
+        if _revision(connection) != REVISION:
+            _upgrade(connection)
+    connection.commit()
+
+
+def _revision(connection: sa.Connection) -> str | None:
+    # Not to_regclass: its cache can miss a table that a rival created while this session waited.
+    if not connection.scalar(
+        sa.text("SELECT count(*) FROM pg_tables WHERE (schemaname, tablename) = ('ncc', 'version')")
+    ):
+        return None
+    revision: str | None = connection.scalar(sa.text("SELECT version_num FROM ncc.version"))
+    if revision and revision > REVISION:
+        raise NccError(
+            f"the database's schema ({revision}) is from a newer release than this one ({REVISION});"
+            " upgrade ncc-pipeline"
+        )
+    return revision
+
+
+def migrations_folder() -> Path:
+    package = Path(__file__).parent.parent
+    return package / "_migrations" if (package / "_migrations").is_dir() else package.parent / "migrations"
+
+
+def _upgrade(connection: sa.Connection) -> None:
+    from alembic import command
+    from alembic.config import Config
+
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
+    command.upgrade(config, "head")

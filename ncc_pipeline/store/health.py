@@ -1,0 +1,111 @@
+"""Counts and checks that describe the state of a stream."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from ncc_pipeline.store.streams import Stream
+
+FATES = ("waiting", "in_trajectory", "excluded", "rejected", "too_late")
+
+_FATES = sa.text("""
+    SELECT fate, count(*) AS fragments, count(note) AS noted FROM ncc.fragment_fates WHERE stream = :stream GROUP BY 1
+""")
+_COUNTS = sa.text("""
+    SELECT * FROM (
+        SELECT count(*) AS total, count(*) FILTER (WHERE provisional) AS provisional,
+               count(pending_piece) AS awaiting_reconstruction
+        FROM ncc.trajectories WHERE stream = :stream
+    ) trajectories, (
+        SELECT count(duplicate_of) AS duplicates, coalesce(sum(exceptions), 0) AS exceptions
+        FROM ncc.decisions WHERE stream = :stream
+    ) decisions
+""")
+_TOO_LATE = sa.text("""
+    SELECT min(last_timestamp), max(last_timestamp) FROM ncc.inbox WHERE stream = :stream AND last_timestamp < :before
+""")
+_REMOVALS = sa.text("""
+    SELECT count(*) FROM ncc.inbox WHERE stream = :stream AND removed AND last_timestamp <= :cursor
+""")
+_LAST_RUN = sa.text("""
+    SELECT run_id, kind, status, started_at::text, error FROM ncc.runs WHERE stream = :stream ORDER BY run_id DESC LIMIT 1
+""")
+_BATCHES = sa.text("""
+    SELECT cursor_timestamp, b.fragments, graph_nodes, graph_edges, seconds FROM ncc.batches b JOIN ncc.runs USING (run_id)
+    WHERE stream = :stream AND NOT replay AND cursor_timestamp >= :start ORDER BY cursor_timestamp
+""")
+_INCONSISTENCIES = {
+    "fragments have neither a decision nor a place in the queue": """
+        SELECT FROM ncc.fragment_fates f WHERE stream = :stream AND fate = 'waiting' AND NOT EXISTS (
+            SELECT FROM ncc.inbox i WHERE (i.stream, i.fragment_id) = (f.stream, f.fragment_id)
+        )""",
+    "decisions are about fragments that do not exist": """
+        SELECT FROM ncc.decisions d WHERE stream = :stream AND NOT EXISTS (
+            SELECT FROM ncc.fragments f WHERE (f.stream, f.fragment_id) = (:source, d.fragment_id)
+        )""",
+    "fragments are not in the trajectory of their predecessor or original": """
+        SELECT FROM ncc.decisions d
+        LEFT JOIN ncc.decisions other
+               ON other.stream = :stream AND other.fragment_id = coalesce(d.predecessor_id, d.duplicate_of)
+        WHERE d.stream = :stream AND d.trajectory_id IS NOT NULL AND (d.trajectory_id, d.position) IS DISTINCT FROM (
+            CASE WHEN other.fragment_id IS NULL THEN d.fragment_id ELSE other.trajectory_id END,
+            coalesce(other.position + (d.predecessor_id IS NOT NULL)::int, 0)
+        )""",
+    "fragments have two successors": """
+        SELECT FROM ncc.decisions WHERE stream = :stream AND predecessor_id IS NOT NULL
+        GROUP BY predecessor_id HAVING count(*) > 1""",
+    "trajectories do not match their fragments": """
+        SELECT FROM (SELECT * FROM ncc.trajectories WHERE stream = :stream) t
+        FULL JOIN (
+            SELECT trajectory_id, min(first_timestamp) AS first, max(last_timestamp) AS last
+            FROM ncc.trajectory_fragments WHERE stream = :stream GROUP BY 1
+        ) f USING (trajectory_id)
+        WHERE (t.first_timestamp, t.last_timestamp) IS DISTINCT FROM (f.first, f.last)""",
+    "trajectories have no points, and are not waiting for them": """
+        SELECT FROM ncc.trajectories t WHERE stream = :stream AND pending_piece IS NULL AND NOT EXISTS (
+            SELECT FROM ncc.pieces p WHERE (p.stream, p.trajectory_id) = (t.stream, t.trajectory_id)
+        )""",
+}
+
+
+def fates(connection: sa.Connection, stream: Stream) -> tuple[dict[str, int], int]:
+    """Fragments per fate, and how many were repaired."""
+    rows = connection.execute(_FATES, {"stream": stream.name}).all()
+    repaired = sum(row.noted for row in rows if row.fate != "rejected")
+    return dict.fromkeys(FATES, 0) | {row.fate: row.fragments for row in rows}, repaired
+
+
+def counts(connection: sa.Connection, stream: Stream) -> dict[str, int]:
+    return dict(connection.execute(_COUNTS, {"stream": stream.name}).one()._asdict())
+
+
+def too_late_period(
+    connection: sa.Connection, stream: Stream, before: float = float("inf")
+) -> tuple[float, float] | None:
+    """From the oldest to the newest change that is behind the repair window."""
+    bound = min(before, stream.repairable_from)
+    oldest, newest = connection.execute(_TOO_LATE, {"stream": stream.name, "before": bound}).one()
+    return None if oldest is None else (oldest, newest)
+
+
+def unrepaired_edits(connection: sa.Connection, stream: Stream) -> int:
+    return connection.scalar(_REMOVALS, {"stream": stream.name, "cursor": stream.cursor.timestamp}) or 0
+
+
+def last_run(connection: sa.Connection, stream: Stream) -> dict[str, Any] | None:
+    row = connection.execute(_LAST_RUN, {"stream": stream.name}).first()
+    return dict(row._asdict()) if row else None
+
+
+def batches(connection: sa.Connection, stream: Stream, start: float) -> list[dict[str, Any]]:
+    """The log of the batches that moved the cursor, from a data time on."""
+    return [dict(row._asdict()) for row in connection.execute(_BATCHES, {"stream": stream.name, "start": start})]
+
+
+def inconsistencies(connection: sa.Connection, stream: Stream) -> list[str]:
+    found = []
+    for problem, query in _INCONSISTENCIES.items():
+        counted = sa.text(f"SELECT count(*) FROM ({query}) found")
+        if count := connection.scalar(counted, {"stream": stream.name, "source": stream.source}):
+            found.append(f"{count:,} {problem}")
+    return found

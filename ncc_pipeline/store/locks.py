@@ -1,0 +1,66 @@
+"""Who may write to a stream.
+
+The lock belongs to the session that does the writing. A run that lost its lock has lost its
+connection too, so it cannot write when it wakes.
+"""
+
+import logging
+import os
+import time
+
+import sqlalchemy as sa
+
+from ncc_pipeline.errors import NccError
+
+_KEY = "hashtextextended('ncc stream ' || :stream, 0)"
+_TRY = {
+    False: sa.text(f"SELECT pg_try_advisory_lock({_KEY})"),
+    True: sa.text(f"SELECT pg_try_advisory_lock_shared({_KEY})"),
+}
+
+# The server ends a session that falls silent. Tables that are empty now will not be for long.
+_PREPARE = sa.text("""
+    SELECT set_config('idle_session_timeout', :timeout, false),
+           set_config('idle_in_transaction_session_timeout', :timeout, false),
+           set_config('enable_seqscan', 'off', false)
+""")
+
+# Those time-outs miss a client that hangs in the middle of a statement.
+_END_STALLED_HOLDERS = sa.text(f"""
+    SELECT pg_terminate_backend(pid)
+    FROM pg_locks JOIN pg_stat_activity USING (pid)
+    WHERE locktype = 'advisory' AND granted AND datname = current_database() AND usename = current_user
+      AND (classid::int8 << 32 | objid::int8) = {_KEY} AND objsubid = 1
+      AND wait_event_type = 'Client' AND state_change < clock_timestamp() - make_interval(secs => :seconds)
+""")
+
+log = logging.getLogger(__name__)
+
+
+def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False) -> None:
+    """Wait for the stream, and keep it until the session ends. Association excludes all; reconstruction shares."""
+    seconds, waiting = stall_seconds(), False
+    connection.execute(_PREPARE, {"timeout": str(round(seconds * 1000))})
+    while not connection.scalar(_TRY[shared], {"stream": stream}):
+        if not waiting:
+            waiting = True
+            log.info("Waiting for another run of stream %r", stream)
+        if connection.execute(_END_STALLED_HOLDERS, {"stream": stream, "seconds": seconds}).first():
+            log.warning("Ended a run of stream %r that had been silent for %g s", stream, seconds)
+        connection.commit()
+        time.sleep(0.2)
+    connection.commit()
+
+
+def lock_for_loading(connection: sa.Connection, stream: str) -> None:
+    """Until the commit, so that two loads of one file do not both find its fragments new."""
+    connection.execute(
+        sa.text("SELECT pg_advisory_xact_lock(hashtextextended('ncc load ' || :stream, 0))"), {"stream": stream}
+    )
+
+
+def stall_seconds() -> float:
+    text = os.environ.get("NCC_STALL_SECONDS", "300")
+    if not (text.isdecimal() and 1 <= int(text) <= 1_000_000):
+        raise NccError(f"NCC_STALL_SECONDS must be a whole number from 1 to 1000000, not {text!r}")
+    return float(text)

@@ -1,0 +1,55 @@
+"""The log of runs and their batches."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import sqlalchemy as sa
+
+from ncc_pipeline.store.database import describe
+from ncc_pipeline.store.schema import batches, runs
+
+
+@contextmanager
+def logged(connection: sa.Connection, stream: str, kind: str) -> Iterator[int]:
+    """Log a run around the block, and yield its id. The caller holds the stream's lock."""
+    run: int = connection.execute(
+        sa.insert(runs).values(stream=stream, kind=kind).returning(runs.c.run_id)
+    ).scalar_one()
+    connection.commit()
+    try:
+        yield run
+    except BaseException as error:
+        with suppress(Exception):  # the connection may be what failed
+            connection.rollback()
+            _finish(connection, run, "failed" if isinstance(error, Exception) else "interrupted", describe(error))
+        raise
+    _finish(connection, run, "succeeded", None)
+
+
+def _finish(connection: sa.Connection, run: int, status: str, error: str | None) -> None:
+    values = {"status": status, "error": error, "finished_at": sa.func.clock_timestamp()}
+    connection.execute(sa.update(runs).where(runs.c.run_id == run).values(values))
+    connection.commit()
+
+
+def mark_abandoned(connection: sa.Connection, stream: str) -> None:
+    """Whoever holds the exclusive lock knows that no other run of the stream is alive."""
+    connection.execute(
+        sa.update(runs).where(runs.c.stream == stream, runs.c.status == "running").values(status="interrupted")
+    )
+
+
+def count(connection: sa.Connection, run: int, **increments: int) -> None:
+    values = {name: runs.c[name] + increment for name, increment in increments.items()}
+    connection.execute(sa.update(runs).where(runs.c.run_id == run).values(values))
+
+
+def counts(connection: sa.Connection, run: int) -> tuple[int, int, int]:
+    query = sa.select(runs.c.fragments, runs.c.replayed, runs.c.trajectories).where(runs.c.run_id == run)
+    fragments, replayed, trajectories = connection.execute(query).one()
+    return fragments, replayed, trajectories
+
+
+def log_batch(connection: sa.Connection, run: int, **values: Any) -> None:
+    connection.execute(sa.insert(batches).values(run_id=run, **values))
