@@ -1,0 +1,51 @@
+"""Tables and progress bars."""
+
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import click
+
+from ncc_pipeline.pipeline.progress import Progress
+
+_UNITS = {"reconstructing": " trajectories", "exporting": " trajectories"}
+
+
+@contextmanager
+def progress_bars() -> Iterator[Progress]:
+    """One bar per phase, on a terminal only."""
+    from tqdm import tqdm
+
+    bars: dict[str, Any] = {}
+    with ExitStack() as stack:
+
+        def advance(phase: str, done: int, total: int | None) -> None:
+            with tqdm.get_lock():
+                if phase not in bars:
+                    bar = tqdm(desc=phase, total=total, unit=_UNITS.get(phase, " fragments"), disable=None, leave=False)
+                    bars[phase] = stack.enter_context(bar)
+                bars[phase].update(done)
+
+        yield advance
+
+
+def shown(value: Any) -> str:
+    """Control characters in an id must not reach the terminal."""
+    if isinstance(value, bool) or value is None:
+        return {True: "yes", False: "no", None: "-"}[value]
+    if isinstance(value, int):
+        return f"{value:,}"
+    text = f"{value:.4f}".rstrip("0").rstrip(".") if isinstance(value, float) else str(value)
+    return text if text.isprintable() else repr(text)
+
+
+def print_table(rows: Sequence[Sequence[Any]], indent: str = "") -> None:
+    cells = [[shown(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    for row in cells:
+        click.echo(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip())
+
+
+def print_json(value: Any) -> None:
+    click.echo(json.dumps(value, indent=2))

@@ -1,0 +1,74 @@
+"""`ncc stream`."""
+
+import json
+from pathlib import Path
+
+import click
+
+from ncc_pipeline.cli import options
+from ncc_pipeline.cli.options import open_database
+from ncc_pipeline.cli.output import print_json, shown
+from ncc_pipeline.settings import Settings
+
+
+@click.group()
+def stream() -> None:
+    """Create, list, show and drop streams."""
+
+
+@stream.command()
+@click.argument("name")
+@click.option("--source", metavar="STREAM", help="Read this stream's fragments, and start from its settings.")
+@click.option("--since", metavar="TIME", help="Leave out the source's fragments that end before this.")
+@options.settings_options
+@options.database_option
+def create(
+    name: str, source: str | None, since: str | None, settings_file: Path | None, **settings: str | None
+) -> None:
+    """Create a stream. Times are seconds; lengths are in its units."""
+    from ncc_pipeline.pipeline.streams import create_stream, get_stream
+
+    database, given = open_database(), options.given_settings(settings_file, settings)
+    inherited = {}
+    if source is not None and not {"preset", "units"} & set(given):  # lengths do not carry over to other units
+        inherited = get_stream(database, source).settings.model_dump()
+    create_stream(database, name, Settings(**inherited | given), source=source, since=since)
+    click.echo(f"Stream {shown(name)} is ready")
+
+
+@stream.command("list")
+@options.database_option
+def list_streams() -> None:
+    """Print the name of each stream."""
+    from ncc_pipeline.pipeline.streams import stream_names
+
+    for name in stream_names(open_database()):
+        click.echo(shown(name))
+
+
+@stream.command()
+@click.argument("name", default="default")
+@options.json_option
+@options.database_option
+def show(name: str, as_json: bool) -> None:
+    """Print a stream's settings, as TOML that `create --settings` reads."""
+    from ncc_pipeline.pipeline.streams import get_stream
+
+    settings = get_stream(open_database(), name).settings.model_dump()
+    if as_json:
+        print_json(settings)
+        return
+    for key, value in settings.items():
+        click.echo(f"# {key} is unset" if value is None else f"{key} = {json.dumps(value, ensure_ascii=False)}")
+
+
+@stream.command()
+@click.argument("name")
+@click.confirmation_option(prompt="Delete the stream with its fragments and results?")
+@options.database_option
+def drop(name: str) -> None:
+    """Delete a stream, its own fragments and its results."""
+    from ncc_pipeline.pipeline.streams import drop_stream
+
+    drop_stream(open_database(), name)
+    click.echo(f"Dropped stream {shown(name)}")

@@ -1,0 +1,1 @@
+"""Simulated scenes, and scores against labels, true positions and physics."""

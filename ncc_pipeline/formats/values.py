@@ -1,0 +1,79 @@
+"""Ids, numbers and times, as people and spreadsheets write them."""
+
+from collections.abc import Sequence
+
+import polars as pl
+
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.formats.text import UNDECODABLE
+
+_DECIMAL_COMMA = r",\d{1,2}$|,\d{4,}$|\.\d{3},|^[-+]?0?,|\d{4},|,\d+[eE]"
+_DECIMAL_POINT = r"\.\d{1,2}$|\.\d{4,}$|,\d{3}[.,]|^[-+]?0?\.|\d{4}\.|\.\d+[eE]"
+_FORMULA = r"^(?:'*[=+\-@\t\r])"
+_ISO_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M:%S%.f")
+
+
+def ids(column: pl.Series, *, from_text: bool) -> pl.Series:
+    """As text. A whole number loses the `.0` that a detour through floats gave it."""
+    text = column.fill_nan(None).cast(pl.String) if column.dtype.is_float() else column.cast(pl.String)
+    if from_text or column.dtype.is_float():
+        text = text.str.replace(r"^(-?\d+)[.,]0+$", "${1}")
+    if from_text:
+        text = text.str.replace(r"^'('*[=+\-@])", "${1}")  # as `spreadsheet_safe` wrote it
+    if (garbled := text.filter(text.str.contains(UNDECODABLE, literal=True))).len():
+        raise NccError(f"the text {garbled[0]!r} is not UTF-8; name the file's encoding, as in --encoding cp1252")
+    return text
+
+
+def spreadsheet_safe(frame: pl.DataFrame) -> pl.DataFrame:
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Negative numbers are none."""
+    return frame.with_columns(
+        pl.when(pl.col(name).str.contains(_FORMULA) & ~pl.col(name).str.contains(r"^-\d+$"))
+        .then("'" + pl.col(name))
+        .otherwise(pl.col(name))
+        .alias(name)
+        for name, kind in frame.schema.items()
+        if kind == pl.String
+    )
+
+
+def numbers(batch: pl.DataFrame, fields: Sequence[str], separator: str | None) -> pl.DataFrame:
+    """The fields as floats; null where a value is no number."""
+    for field in fields:
+        if batch.schema[field].is_nested():
+            raise NccError(f"the column for {field} holds lists; the file needs one row per point")
+    plain = batch.select(pl.col(fields).cast(pl.Float64, strict=False))
+    texts = [field for field in fields if batch.schema[field] == pl.String]
+    if all(plain[field].null_count() == batch[field].null_count() for field in texts):
+        return plain
+    tidy = batch.select(pl.col(texts).str.replace_all(r"[\s'’]", "").str.replace("−", "-", literal=True))
+    values = pl.concat(tidy.get_columns())
+    if _has_decimal_comma(values.filter(values.str.contains(r"^[-+]?[\d.,]+([eE][-+]?\d+)?$")), separator):
+        tidy = tidy.select(pl.all().str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True))
+    else:
+        tidy = tidy.select(pl.all().str.replace_all(",", "", literal=True))
+    return plain.with_columns(tidy.cast(pl.Float64, strict=False))
+
+
+def _has_decimal_comma(values: pl.Series, separator: str | None) -> bool:
+    with_comma = values.filter(values.str.contains(",", literal=True))
+    comma = with_comma.filter(with_comma.str.contains(_DECIMAL_COMMA))
+    point = values.filter(values.str.contains(_DECIMAL_POINT))
+    if comma.len() and point.len():
+        raise NccError(f"numbers are written both as {comma[0]} and as {point[0]}; use one decimal sign")
+    if with_comma.len() and not comma.len() and not point.len() and separator != ";":
+        raise NccError(f"the comma in {with_comma[0]} may mark decimals or thousands; save the numbers without it")
+    return bool(with_comma.len() and not point.len())
+
+
+def dated_seconds(column: pl.Series) -> pl.Series:
+    """Epoch seconds of datetimes or ISO 8601 text, in UTC unless they say otherwise; null for anything else."""
+    if column.dtype == pl.String:
+        text = column.str.to_uppercase().str.replace(r"^(\d{4})/(\d\d)/", "${1}-${2}-").str.replace(r"\s+", "T")
+        text = text.str.replace(",", ".").str.replace(r"\s*(Z|UTC)$", "+00:00").str.replace_all(" ", "")
+        zoned, naive = (
+            text.str.to_datetime(form, time_unit="us", strict=False).dt.epoch("us") for form in _ISO_FORMATS
+        )
+        return pl.Series(zoned.fill_null(naive).to_numpy() / 1e6, nan_to_null=True)
+    microseconds = column.dt.total_microseconds() if column.dtype == pl.Duration else column.dt.epoch("us")
+    return pl.Series(microseconds.to_numpy() / 1e6, nan_to_null=True)

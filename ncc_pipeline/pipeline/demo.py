@@ -1,0 +1,29 @@
+"""The paper's experiment, through the database."""
+
+import polars as pl
+
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.evaluation.links import score_links
+from ncc_pipeline.evaluation.scenes import simulate
+from ncc_pipeline.pipeline.jobs import run
+from ncc_pipeline.pipeline.loading import load
+from ncc_pipeline.pipeline.progress import Progress
+from ncc_pipeline.pipeline.scoring import read_results
+from ncc_pipeline.store.database import Database
+
+_BATCH_SIZE = 50  # small, so that the report has a curve to draw
+
+
+def run_demo(database: Database, seed: int, progress: Progress) -> tuple[str, dict[str, dict[str, float]]]:
+    """The stream's name, and the scores in each column of Table I."""
+    stream, scene = f"demo-{seed}" if seed else "demo", simulate(seed=seed)
+    if load(database, scene.points, stream, progress=progress).conflicts:
+        raise NccError(f"stream {stream!r} holds other fragments than the demo's; choose another --seed")
+    run(database, stream, final=True, batch_size=_BATCH_SIZE, progress=progress)
+    links = read_results(database, stream)[0].links
+    tracks = {"Ground truth": "object_id", "Fragments": "fragment_id", "After online NCC": "trajectory_id"}
+    known = links.join(scene.labels, on="fragment_id")
+    return stream, {
+        title: score_links(known.select("fragment_id", "last_timestamp", trajectory_id=pl.col(track)), scene.labels)
+        for title, track in tracks.items()
+    }

@@ -1,0 +1,55 @@
+"""Score a stream's stored results."""
+
+from pathlib import Path
+
+import polars as pl
+
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.evaluation.links import score_confidence, score_links
+from ncc_pipeline.evaluation.plausibility import plausibility
+from ncc_pipeline.evaluation.positions import correctly_linked, identity_scores, position_errors
+from ncc_pipeline.formats.reading import ReadOptions, open_source
+from ncc_pipeline.results import Stitched
+from ncc_pipeline.settings import Settings, engine_unit
+from ncc_pipeline.store import results, streams
+from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.results import ALWAYS, Period
+
+_MATCHING_FEET = 8.0  # less than a lane, and half a car
+_MATCHING_BOX_HEIGHTS = 0.25
+
+
+def read_results(database: Database, name: str, period: Period = ALWAYS) -> tuple[Stitched, Settings]:
+    """All of the period at once, in memory."""
+    with snapshot(database) as connection:
+        stream = streams.get(connection, name)
+        links = pl.concat(results.links(connection, stream, period))
+        pages = list(results.whole_trajectories(connection, stream, period))
+    points = pl.concat(page.points for page in pages).filter(pl.col("timestamp").is_between(*period))
+    return Stitched(links, pl.concat(page.trajectories for page in pages), points), stream.settings
+
+
+def read_truth(path: Path, options: ReadOptions, period: Period = ALWAYS) -> pl.DataFrame:
+    """A file in any format that fragments come in, with an object for each id."""
+    parts = [part.to_points() for part in open_source(path, options).fragments(boxes=False)]
+    if not parts:
+        raise NccError(f"{path} holds no positions")
+    return pl.concat(parts).rename({"fragment_id": "object_id"}).filter(pl.col("timestamp").is_between(*period))
+
+
+def evaluate(
+    result: Stitched, settings: Settings, labels: pl.DataFrame | None, truth: pl.DataFrame | None
+) -> dict[str, float]:
+    if result.trajectories.is_empty():
+        raise NccError("there are no trajectories to score; `ncc run` makes them")
+    scores: dict[str, float] = {}
+    if labels is not None:
+        scores |= score_links(result.links, labels) | score_confidence(result.links, labels)
+    if labels is not None and truth is not None:
+        scores |= position_errors(result.points, truth, correctly_linked(result.links, labels))
+    if truth is not None:
+        reach = _MATCHING_FEET * engine_unit(settings)
+        if settings.preset == "pixels":
+            reach = _MATCHING_BOX_HEIGHTS * result.trajectories.select(pl.col("width").median().fill_null(100)).item()
+        scores |= identity_scores(result.points, truth, reach)
+    return scores | {"trajectories": result.trajectories.height} | plausibility(result, settings)

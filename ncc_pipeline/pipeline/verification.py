@@ -1,0 +1,91 @@
+"""Check a stream against an offline solution of its whole graph, found by OR-Tools."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+import sqlalchemy as sa
+
+from ncc_pipeline.engine.association import cost_alone, in_steps, price
+from ncc_pipeline.engine.cleaning import clean
+from ncc_pipeline.engine.costs.candidates import LINK
+from ncc_pipeline.engine.costs.model import Model, Summaries, concatenated
+from ncc_pipeline.engine.costs.summary import summarise
+from ncc_pipeline.engine.solver.graph import RESOLUTION
+from ncc_pipeline.engine.solver.offline import least_cost
+from ncc_pipeline.engine.window import Window
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.pipeline.progress import Progress, silent
+from ncc_pipeline.store import checkpoints, fragments, health, results, streams
+from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.streams import Cursor, Stream
+
+
+@dataclass(frozen=True)
+class Verification:
+    fates: dict[str, int]
+    links: int  # in the graph
+    stored_cost: float
+    optimal_cost: float
+    exceptions: int
+    problems: list[str]
+
+
+def processed(
+    connection: sa.Connection, stream: Stream, after: Cursor, until: float, progress: Progress = silent
+) -> tuple[pl.DataFrame, Summaries]:
+    """The decisions and summaries of the fragments that association took in, in stream order."""
+    decided = [results.decisions_on(connection, stream, pl.Series(dtype=pl.String))]
+    summaries = [Window.empty().summaries]
+    for batch in fragments.read_all(connection, stream, after, min(until, stream.cursor.timestamp)):
+        usable, _ = clean(batch, stream.settings)
+        stored = results.decisions_on(connection, stream, usable.table["fragment_id"])
+        table = usable.table.join(stored, on="fragment_id", how="semi", maintain_order="left")
+        decided.append(table.select("fragment_id").join(stored, on="fragment_id", maintain_order="left"))
+        summaries.append(summarise(usable.with_table(table), Model.of(stream.settings)))
+        progress("reading", len(batch), None)
+    return pl.concat(decided), concatenated(summaries)
+
+
+def verify(database: Database, name: str, progress: Progress = silent) -> Verification:
+    with snapshot(database) as connection:
+        stream = streams.get(connection, name)
+        if edits := health.unrepaired_edits(connection, stream):
+            raise NccError(f"{edits:,} processed fragments have been edited or deleted since; see `ncc status`")
+        problems = health.inconsistencies(connection, stream)
+        for cursor in checkpoints.digests(connection, name):
+            if checkpoints.read(connection, name, cursor) is None:
+                problems.append(f"the checkpoint at {cursor.timestamp} is corrupt; `ncc backfill` rewrites it")
+        fates, exceptions = health.fates(connection, stream)[0], health.counts(connection, stream)["exceptions"]
+        stored, summaries = processed(connection, stream, stream.beginning, math.inf, progress)
+
+    settings, ids = stream.settings, stored["fragment_id"]
+    candidates = price(summaries, 0, ids, settings.model_copy(update={"horizon": math.inf}))
+    original = np.ones(len(ids), bool)
+    original[candidates["inner"][candidates["inner"] != LINK]] = False
+    links = candidates[(candidates["inner"] == LINK) & original[candidates["earlier"]] & original[candidates["later"]]]
+    # Entering and leaving are part of the cost of a fragment alone, and a link saves one of each.
+    alone, link_costs = (
+        cost_alone(summaries.outlines, settings),
+        in_steps(links["cost"] - settings.enter_cost - settings.exit_cost),
+    )
+    optimum = least_cost(np.where(original, alone, 0), links["earlier"], links["later"], link_costs)
+
+    pairs = {
+        "predecessor_id": ids.gather(np.array(links["earlier"])),
+        "fragment_id": ids.gather(np.array(links["later"])),
+    }
+    chosen = stored.drop_nulls("predecessor_id").join(
+        pl.DataFrame({**pairs, "cost": link_costs}), on=list(pairs), how="left"
+    )
+    included = (stored["trajectory_id"].is_not_null() & stored["duplicate_of"].is_null()).to_numpy()
+    cost = int(alone[included].sum()) + int(chosen["cost"].sum())
+    if unknown := chosen["cost"].null_count():
+        problems.append(f"{unknown:,} stored links are not in the graph")
+    if unequal := int((stored["duplicate_of"].is_null().to_numpy() != original).sum()):
+        problems.append(f"{unequal:,} fragments are duplicates in only one of the two solutions")
+    if cost != optimum:
+        cause = f", as the certificate's {exceptions:,} exceptions allow; lengthen the horizon" if exceptions else ""
+        problems.append(f"the stored cost differs from the optimum by {(cost - optimum) * RESOLUTION:.6f}{cause}")
+    return Verification(fates, len(links), cost * RESOLUTION, optimum * RESOLUTION, exceptions, problems)

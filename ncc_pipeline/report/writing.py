@@ -1,0 +1,21 @@
+"""Write a report in the format that a file's suffix names."""
+
+from pathlib import Path
+
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.formats.writing import creating
+from ncc_pipeline.report.content import gather
+from ncc_pipeline.store.database import Database
+from ncc_pipeline.store.results import ALWAYS, Period
+
+
+def write_report(database: Database, stream: str, path: Path, period: Period = ALWAYS) -> None:
+    if path.suffix.lower() == ".png":
+        from ncc_pipeline.report.picture import write_picture as write
+    elif path.suffix.lower() in (".html", ".htm"):
+        from ncc_pipeline.report.page import write_page as write
+    else:
+        raise NccError(f"a report's name ends in .html or .png, which {path.name!r} does not")
+    content = gather(database, stream, period)
+    with creating(path) as file:
+        write(content, file)
