@@ -28,6 +28,12 @@ def position_errors(points: pl.DataFrame, truth: pl.DataFrame, owners: pl.DataFr
     }
 
 
+def straight_lines(fragment_points: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:
+    """The baseline for positions: the observations, averaged where they overlap, and nothing between them."""
+    members = fragment_points.join(links.select("fragment_id", "trajectory_id").drop_nulls(), on="fragment_id")
+    return members.group_by("trajectory_id", pl.col("timestamp").round(4)).agg(pl.col("x", "y").mean(), filled=False)
+
+
 def identity_scores(points: pl.DataFrame, truth: pl.DataFrame, reach: float) -> dict[str, float]:
     """IDF1 and MOTA by py-motmetrics. A point matches a true one no farther away than `reach`."""
     import motmetrics

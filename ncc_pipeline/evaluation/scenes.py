@@ -34,6 +34,7 @@ class Cameras:
 
 ROUGH = Cameras(noise=1.0, seconds_per_dropout=20.0, outliers=0.005, duplicates=0.08, ghosts=0.03)
 QUEUES = Road(vehicles=300, seconds=240.0, stopped_share=0.3)
+JAM = Road(vehicles=300, seconds=200.0, stopped_share=0.6)  # queues that halt under the mask
 
 
 @dataclass(frozen=True)

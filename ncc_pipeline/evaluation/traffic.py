@@ -49,7 +49,7 @@ def drive(road: Road, random: np.random.Generator) -> Iterator[Vehicle]:
     arrival, lane = np.sort(random.uniform(0, road.seconds, count)), random.integers(road.lanes, size=count)
     x, speed, origin, changed = np.full(count, -_RUN_UP), desired.copy(), lane.copy(), np.full(count, -np.inf)
     sway_phase, sway_rate = random.uniform(0, 7, count), random.uniform(0.1, 0.4, count)
-    stops = np.arange(road.length + 250, -_RUN_UP / 2, -_BETWEEN_STOPS)[::-1]
+    stops = np.arange(road.length + 50, 0, -_BETWEEN_STOPS)[::-1]
     cycles, offsets = random.uniform(55, 85, len(stops)), random.uniform(0, 85, len(stops))
     queues = [list(np.flatnonzero(lane == number))[::-1] for number in range(road.lanes)]
     log, active, now = _Log(count), np.zeros(0, np.int64), 0.0

@@ -21,7 +21,7 @@ CANDIDATE = np.dtype(
 LINK = -1  # the `inner` of a candidate in which neither fragment lies inside the other
 
 _BIN = 250.0  # feet or pixels of x
-_DUPLICATE_BELOW = -5.5  # joining a duplicate is for good, so it takes more evidence than a link
+_DUPLICATE_BELOW = -7.0  # joining a duplicate is for good, so it takes more evidence than a link
 _BACKWARDS = 20.0  # how far noise can seem to move a vehicle back, in standard errors
 _SIDEWAYS = 30.0  # feet: two lanes and a half
 

@@ -9,11 +9,12 @@ from ncc_pipeline.engine.jit import step
 from ncc_pipeline.fragments import Array
 
 # Log-density of unrelated new fragments, per second and unit of position and speed.
-_ROAD_BIRTHS = -17.0
-_IMAGE_BIRTHS = -5.0
+_ROAD_BIRTHS = -18.5
+_IMAGE_BIRTHS = 0.0
 _TYPICAL_GAP = 3.0  # seconds
 _LEAST_OVERLAP = 0.5  # seconds; in less, the ends say more than the shared stretch
 _OVERLAP_SAMPLES = 5
+_ABRUPT, _ABRUPT_SHARE = 6.0, 0.1  # braking for a queue: how much more variance, and how often
 _LANE_WIDTH = 12.0
 _SECONDS_PER_LANE_CHANGE = 60.0
 _SIZE_ERROR, _SIZE_VARIETY = 0.08, 0.25  # in the log ratio: of one vehicle's sizes, and of two vehicles'
@@ -102,7 +103,10 @@ def _coasting(tail: Any, head: Any, moved: float, speed_before: float, speed_aft
     variance = _offset_variance(tail, head, model) + speed_error * elapsed**2 / 4
     variance += model.diffusion * abs(elapsed) ** 3 / 12
     miss = moved - elapsed * (speed_before + speed_after) / 2
-    return _student_2d(miss, variance, speed_after - speed_before, speed_error + model.diffusion * abs(elapsed))
+    change, change_variance = speed_after - speed_before, speed_error + model.diffusion * abs(elapsed)
+    calm = _student_2d(miss, variance, change, change_variance)
+    abrupt = _student_2d(miss, _ABRUPT * variance, change, _ABRUPT * change_variance)
+    return (1 - _ABRUPT_SHARE) * calm + _ABRUPT_SHARE * abrupt
 
 
 @step

@@ -93,9 +93,9 @@ def _false_odds(points: Array, outline: Any, head: Any, model: Model) -> float:
         for axis in (X, Y):
             jitter += abs(points[axis, point] - (1 - share) * points[axis, point - 1] - share * points[axis, point + 1])
     unsteady = min(1.0, jitter / points.shape[1] / (0.2 * model.noise * model.unit * head["scale"]))
-    odds = -1.0 - 2.0 * min(duration, 3.0) + 5.0 * unsteady * min(1.0, max(0.0, 2.0 * (1.4 - duration)))
+    odds = -1.0 - 2.0 * min(duration, 3.0) + 8.0 * unsteady * min(1.0, max(0.0, 2.0 * (1.4 - duration)))
     if model.highway and duration < 3.0 and (abs(head["vx"]) > _TOP_SPEED or abs(head["vy"]) > 25 + abs(head["vx"])):
-        odds += 8.0
+        odds += 12.0
     return float(odds)
 
 

@@ -113,8 +113,8 @@ def fit_for(settings: Settings) -> Fit:
     # Per channel: the noise as a share of the setting, and the seconds over which acceleration and speed persist.
     if highway:
         share, smooth, persist = np.array([[2.2, 0.8], [1.0, 0.6], [12.0, 1.2]])
-    else:
-        share, smooth, persist = np.array([[3.0, 3.0, 1.0, 1.0], [0.1] * 4, [0.5] * 4])
+    else:  # the camera moves too, so a box is far less steady than the person in it
+        share, smooth, persist = np.array([[12.0, 12.0, 3.0, 3.0], [0.04] * 4, [0.5] * 4])
     weight = 1 / (share * settings.acceleration_noise / unit) ** 2
     return Fit(
         unit=unit,

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from ncc_pipeline.engine.solver.bounded import flow_to_trajectories
-from ncc_pipeline.engine.solver.graph import EDGE, NODE, NONE, RESOLUTION, new_graph
+from ncc_pipeline.engine.solver.graph import EDGE, NODE, NONE, new_graph
 from ncc_pipeline.engine.solver.search import add_nodes
 from ncc_pipeline.errors import NccError
 
@@ -18,7 +18,7 @@ class OnlineSolver:
     Costs are rounded to multiples of `resolution`. Every fragment stays in memory.
     """
 
-    def __init__(self, *, resolution: float = RESOLUTION) -> None:
+    def __init__(self, *, resolution: float = 1e-9) -> None:
         if not resolution > 0:
             raise NccError(f"the resolution must be positive, not {resolution}")
         self._resolution = resolution
