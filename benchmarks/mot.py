@@ -31,6 +31,8 @@ def hota(tracks: Mapping[Path, Path]) -> dict[str, float]:
             }
         )
         quiet = dict.fromkeys(("PLOT_CURVES", "OUTPUT_SUMMARY", "OUTPUT_DETAILED", "PRINT_RESULTS"), False)
-        results, _ = trackeval.Evaluator({**quiet, "LOG_ON_ERROR": None}).evaluate([dataset], [trackeval.metrics.HOTA()])
+        results, _ = trackeval.Evaluator({**quiet, "LOG_ON_ERROR": None}).evaluate(
+            [dataset], [trackeval.metrics.HOTA()]
+        )
     scores = results["MotChallenge2DBox"]["ncc"]
     return {sequence: 100 * float(score["pedestrian"]["HOTA"]["HOTA"].mean()) for sequence, score in scores.items()}

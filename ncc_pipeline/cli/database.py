@@ -46,7 +46,8 @@ def shell(psql_arguments: tuple[str, ...]) -> None:
     # The bundled psql has no TLS, so another server gets the system's if there is one.
     if given_url() or os.environ.get("NCC_DATABASE_URL"):
         psql = Path(shutil.which("psql") or psql)
-    os.execve(psql, [psql, f"--dbname={database.url}", *psql_arguments], {**os.environ, **client_environment(database)})
+    command = [str(psql), f"--dbname={database.url}", *psql_arguments]
+    os.execve(psql, command, {**os.environ, **client_environment(database)})
 
 
 @db.command()

@@ -1,6 +1,7 @@
 """Tables and progress bars."""
 
 import json
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,10 +19,11 @@ def progress_bars() -> Iterator[Progress]:
     from tqdm import tqdm
 
     bars: dict[str, Any] = {}
+    lock = threading.Lock()  # reconstruction reports from several threads
     with ExitStack() as stack:
 
         def advance(phase: str, done: int, total: int | None) -> None:
-            with tqdm.get_lock():
+            with lock:
                 if phase not in bars:
                     bar = tqdm(desc=phase, total=total, unit=_UNITS.get(phase, " fragments"), disable=None, leave=False)
                     bars[phase] = stack.enter_context(bar)

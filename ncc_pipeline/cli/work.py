@@ -168,7 +168,7 @@ def _print_run(database: "Database", summary: "RunSummary") -> None:
 
     click.echo(
         f"{shown(summary.stream)}: {summary.fragments:,} new fragments, {summary.replayed:,} replayed;"
-        f" {summary.trajectories:,} changes to trajectories"
+        f" {summary.trajectories:,} trajectories written, closed or removed"
     )
     if warning := left_behind(database, summary.stream):
         click.echo(warning, err=True)

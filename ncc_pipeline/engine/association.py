@@ -84,7 +84,7 @@ def price(
     links = candidates["inner"] == LINK
     if links.any():
         candidates["cost"][links] = custom_costs(link_cost, candidates[links], summaries, ids, model)
-    return candidates[~links | (candidates["cost"] < ceiling)]
+    return np.compress(~links | (candidates["cost"] < ceiling), candidates)
 
 
 def cost_alone(outlines: Array, settings: Settings) -> Array:

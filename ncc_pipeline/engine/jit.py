@@ -3,8 +3,10 @@
 import hashlib
 import logging
 import os
+import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -24,10 +26,14 @@ def kernel(function: Function) -> Function:
     # Numba checks a cached kernel against its own file only, not against those of the kernels it
     # calls. The name is part of the cache key, so let it stand for the whole folder.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    try:
-        return cast(Function, numba.njit(function, cache=True, nogil=True, error_model="numpy"))
-    except RuntimeError:
-        return cast(Function, numba.njit(function, nogil=True, error_model="numpy"))
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError, OSError):  # with nowhere to write, each process compiles for itself
+        try:
+            compiled.enable_caching()
+        except RuntimeError:
+            numba.config.CACHE_DIR = _temporary_cache()
+            compiled.enable_caching()
+    return cast(Function, compiled)
 
 
 def step(function: Function) -> Function:
@@ -48,13 +54,23 @@ def in_parallel(work: Callable[[int, int], Result], start: int, stop: int) -> li
         return list(pool.map(lambda share: work(*share), pairwise(bounds)))
 
 
+def _temporary_cache() -> str:
+    """For a read-only installation and home. A cache holds code, so it must be ours alone."""
+    folder = Path(tempfile.gettempdir()) / f"ncc-kernels-{os.geteuid()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if found.st_uid != os.geteuid() or found.st_mode & 0o077:
+        raise PermissionError(f"{folder} is not private")
+    return str(folder)
+
+
 @cache
 def _digest(folder: Path) -> str:
     sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
     return hashlib.sha256(sources).hexdigest()[:12]
 
 
-class _CompileNotice(event.Listener):
+class _CompileNotice(event.Listener):  # type: ignore[misc]
     told = False
 
     def on_start(self, event: event.Event) -> None:

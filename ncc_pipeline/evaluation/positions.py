@@ -70,9 +70,9 @@ def _at(points: pl.DataFrame, wanted: pl.DataFrame) -> pl.DataFrame:
             left_on="key",
             right_on="at",
             by="trajectory_id",
-            strategy=strategy,
+            strategy=strategy,  # type: ignore[arg-type]
             suffix="_next",
-            check_sortedness=False,  # type: ignore[arg-type]
+            check_sortedness=False,
         )
     share = ((pl.col("timestamp") - pl.col("at")) / (pl.col("at_next") - pl.col("at")).clip(_SAME_INSTANT)).clip(0, 1)
     between = (pl.col(axis) + share * (pl.col(f"{axis}_next") - pl.col(axis)) for axis in ("x", "y"))

@@ -74,8 +74,7 @@ def simulate_in_parts(road: Road, cameras: Cameras, *, seed: int, start: float, 
         if cameras.sizes:
             points = points.join(table.drop("object_id"), on="fragment_id", maintain_order="left")
         scene = Scene(points, table.select("fragment_id", "object_id"), frame("object_id", objects, paths["truth"]))
-        for collected in (labels, objects, *paths.values()):
-            collected.clear()
+        del labels[:], objects[:], paths["points"][:], paths["truth"][:]
         return scene
 
     held = 0
@@ -135,5 +134,5 @@ def _with_errors(path: Array, cameras: Cameras, random: np.random.Generator) -> 
     drift, _ = lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=(2, count)), zi=initial)
     errors = random.normal(size=(2, 1)) + 0.6 * drift + 0.55 * random.normal(size=(2, count))
     wild = random.random(count) < cameras.outliers
-    errors[:, wild] += random.normal(0, 12, (2, int(wild.sum())))
+    errors[:, wild] += random.normal(0, 12, (2, int(np.count_nonzero(wild))))
     return np.concatenate([path[:1], path[1:] + cameras.noise * np.array([[1.0], [0.4]]) * errors])

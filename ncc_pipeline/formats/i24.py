@@ -64,9 +64,8 @@ def _documents(text: IO[str]) -> Iterator[Any]:
 
     def broken(at: int, cause: str) -> NccError:
         line = lines + buffer.count("\n", 0, at) + 1
-        return NccError(
-            f"the JSON breaks at line {line}, character {passed + at:,} of the file, after {count:,} whole fragments: {cause}"
-        )
+        where = f"line {line}, character {passed + at:,} of the file"
+        return NccError(f"the JSON breaks at {where}, after {count:,} whole fragments: {cause}")
 
     while True:
         place = _BETWEEN.match(buffer, place).end()  # type: ignore[union-attr]

@@ -42,7 +42,7 @@ def write_frames(frames: Iterable[pl.DataFrame], path: Path) -> None:
             i24.write_documents(rows, file, lines=suffix != ".json")
         elif suffix == ".parquet":
             with tempfile.TemporaryDirectory(prefix="ncc-") as folder:
-                parts = []
+                parts: list[Path] = []
                 for frame in frames:
                     parts.append(Path(folder) / f"{len(parts)}.arrow")
                     frame.write_ipc(parts[-1], compression="lz4")

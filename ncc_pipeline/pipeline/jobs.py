@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sqlalchemy as sa
 
@@ -11,7 +11,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.pipeline.reconstruction import reconstruct_in_parallel
 from ncc_pipeline.pipeline.writer import Writer
-from ncc_pipeline.store import locks, runs, streams
+from ncc_pipeline.store import inbox, locks, runs, streams
 from ncc_pipeline.store.database import Database, connect
 from ncc_pipeline.store.fragments import BATCH_SIZE
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
@@ -20,7 +20,7 @@ from ncc_pipeline.times import Instant, epoch_seconds
 
 @dataclass(frozen=True)
 class RunSummary:
-    """`fragments` were new and `replayed` were associated again; `trajectories` counts changes to those."""
+    """`fragments` were new, `replayed` were associated again, and `trajectories` were written, closed or removed."""
 
     stream: str
     run_id: int
@@ -42,12 +42,9 @@ def run(
 
     `until` also moves the clock, which closes the trajectories of a quiet stream. `final` closes them all.
     """
-    if final and until is not None:
-        raise NccError("a final run takes in all fragments, so it cannot stop at a time as well")
     clock = math.inf if final else until
     summary = associate(database, stream, until=until, clock=clock, batch_size=batch_size, progress=progress)
-    reconstruct(database, stream, progress=progress)
-    return summary
+    return with_points(database, summary, progress)
 
 
 def associate(
@@ -56,11 +53,17 @@ def associate(
     *,
     until: Instant | None = None,
     clock: Instant | None = None,
+    too_late_until: Instant | None = None,
     batch_size: int = BATCH_SIZE,
     progress: Progress = silent,
 ) -> RunSummary:
+    """`too_late_until` also takes in the changes up to then that are behind the repair window."""
     end, now = epoch_seconds(until, math.inf), epoch_seconds(clock, 0.0)
     with _writing(database, stream, "associate", batch_size, progress) as writer:
+        if too_late_until is not None:
+            writer.finish_replay()
+            if period := inbox.too_late_period(writer.connection, writer.stream, epoch_seconds(too_late_until, 0.0)):
+                writer.start_replay(*period)
         writer.catch_up(end, cautious=until is None and now < math.inf)
         if now > writer.stream.clock:
             writer.move_clock(now)
@@ -104,8 +107,12 @@ def backfill(
             writer.move_clock(clock)
         streams.update(writer.connection, stream, backfill_from=None, backfill_to=None)
         summary = _summary(writer.connection, stream, writer.run)
-    reconstruct(database, stream, progress=progress)
-    return summary
+    return with_points(database, summary, progress)
+
+
+def with_points(database: Database, associated: RunSummary, progress: Progress) -> RunSummary:
+    reconstructed = reconstruct(database, associated.stream, progress=progress)
+    return replace(reconstructed, fragments=associated.fragments, replayed=associated.replayed)
 
 
 @contextmanager
@@ -128,4 +135,4 @@ def _take(connection: sa.Connection, stream: str, *, shared: bool) -> Stream:
 
 
 def _summary(connection: sa.Connection, stream: str, run_id: int) -> RunSummary:
-    return RunSummary(stream, run_id, *runs.counts(connection, run_id))
+    return RunSummary(stream, run_id, *runs.counts(connection, stream, run_id))

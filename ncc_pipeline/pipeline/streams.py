@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.settings import Settings, horizon
-from ncc_pipeline.store import health, locks, streams
+from ncc_pipeline.store import health, inbox, locks, streams
 from ncc_pipeline.store.database import Database, connect, snapshot
 from ncc_pipeline.store.streams import Stream
 from ncc_pipeline.times import Instant, epoch_seconds, iso
@@ -69,6 +69,14 @@ def get_stream(database: Database, name: str) -> Stream:
         return streams.get(connection, name)
 
 
+def count_waiting(database: Database, name: str) -> int:
+    """The new, late and edited fragments that a run would act on. A stream that does not exist yet has none."""
+    with connect(database) as connection:
+        return (
+            inbox.count_waiting(connection, streams.get(connection, name)) if name in streams.names(connection) else 0
+        )
+
+
 def status(database: Database, name: str | None = None) -> list[dict[str, Any]]:
     """Of one stream, or of all."""
     with snapshot(database) as connection:
@@ -87,7 +95,7 @@ def left_behind(database: Database, name: str) -> str | None:
 
 def _backfill_command(connection: sa.Connection, stream: Stream) -> str | None:
     """The command that takes in what came too late, if anything did."""
-    period = health.too_late_period(connection, stream)
+    period = inbox.too_late_period(connection, stream)
     if period is None:
         return None
     start, end = math.floor(period[0]), math.ceil(period[1])

@@ -93,7 +93,7 @@ def _thinned(points: pl.DataFrame, period: Period, lines: int) -> pl.DataFrame:
     step = concatenated_ranges(np.zeros_like(kept), kept)
     rows = (np.cumsum(runs) - runs)[line] + step * (runs[line] - 1) // np.maximum(kept[line] - 1, 1)
     moved = (pl.col("x").last() - pl.col("x").first()).over("id")
-    return shown.select("id", "timestamp", "x")[rows].with_columns(
+    return shown.select(pl.col("id", "timestamp", "x").gather(rows)).with_columns(
         direction=pl.when(moved < -_STANDING).then(-1).otherwise(1), colour=pl.Series(line % len(COLOURS))
     )
 

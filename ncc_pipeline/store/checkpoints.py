@@ -13,7 +13,8 @@ from ncc_pipeline.store.streams import Cursor
 FORMAT = 1  # of ncc_pipeline.engine.checkpoint
 MOST_KEPT = 32
 
-_PLACE = sa.tuple_(checkpoints.c.cursor_timestamp, checkpoints.c.cursor_fragment_id)
+_TIME, _ID = checkpoints.c.cursor_timestamp, checkpoints.c.cursor_fragment_id
+_PLACE = sa.tuple_(_TIME, _ID)
 _READ = sa.text("""
     SELECT format, digest, state FROM ncc.checkpoints
     WHERE (stream, staged, cursor_timestamp, cursor_fragment_id) = (:stream, :staged, :timestamp, :fragment_id)
@@ -26,7 +27,7 @@ def _of(stream: str, staged: bool) -> Any:
 
 def digests(connection: sa.Connection, stream: str, *, staged: bool = False) -> dict[Cursor, bytes]:
     """Oldest first."""
-    query = sa.select(*_PLACE.clauses, checkpoints.c.digest).where(_of(stream, staged)).order_by(*_PLACE.clauses)
+    query = sa.select(_TIME, _ID, checkpoints.c.digest).where(_of(stream, staged)).order_by(_TIME, _ID)
     return {Cursor(timestamp, name): digest for timestamp, name, digest in connection.execute(query)}
 
 
@@ -55,7 +56,7 @@ def write(connection: sa.Connection, stream: str, cursor: Cursor, state: bytes, 
 
 
 def discard(connection: sa.Connection, stream: str, cursor: Cursor) -> None:
-    connection.execute(sa.delete(checkpoints).where(_of(stream, False), cursor == _PLACE))
+    connection.execute(sa.delete(checkpoints).where(_of(stream, False), _PLACE.in_([cursor])))
 
 
 def discard_staged(connection: sa.Connection, stream: str) -> None:
@@ -80,4 +81,4 @@ def _thin(connection: sa.Connection, stream: str, staged: bool) -> None:
 
     while len(kept) > MOST_KEPT:
         dropped = kept.pop(min(range(1, len(kept) - 1), key=harm))
-        connection.execute(sa.delete(checkpoints).where(_of(stream, staged), dropped == _PLACE))
+        connection.execute(sa.delete(checkpoints).where(_of(stream, staged), _PLACE.in_([dropped])))

@@ -31,7 +31,7 @@ class Database:
             from ncc_pipeline.store.embedded import EmbeddedServer
 
             url = EmbeddedServer().start()
-        self._parameters = _parse(url)
+        self._parameters = parse_url(url)
         self._engine = sa.create_engine("postgresql+psycopg://", creator=self._open, poolclass=sa.NullPool)
         self._schema_checked = False
 
@@ -92,7 +92,7 @@ def describe(error: BaseException) -> str:
     return f"database error: {message}"
 
 
-def _parse(url: str) -> dict[str, str]:
+def parse_url(url: str) -> dict[str, str]:
     """Errors never quote the URL: in a malformed one, any part may be the password."""
     try:
         parsed = conninfo_to_dict(re.sub(r"^postgres(ql)?\+\w+://", "postgresql://", url))
@@ -110,7 +110,7 @@ def _parse(url: str) -> dict[str, str]:
 
 
 def _ensure_schema(connection: sa.Connection) -> None:
-    if (connection.dialect.server_version_info or (0,))[0] < _OLDEST_SERVER:
+    if (connection.dialect.server_version_info or ()) < (_OLDEST_SERVER,):
         raise NccError(f"the server is older than PostgreSQL {_OLDEST_SERVER}")
     if _revision(connection) != REVISION:
         connection.execute(sa.text("SELECT pg_advisory_xact_lock(hashtextextended('ncc schema', 0))"))

@@ -21,17 +21,16 @@ _COUNTS = sa.text("""
         FROM ncc.decisions WHERE stream = :stream
     ) decisions
 """)
-_TOO_LATE = sa.text("""
-    SELECT min(last_timestamp), max(last_timestamp) FROM ncc.inbox WHERE stream = :stream AND last_timestamp < :before
-""")
 _REMOVALS = sa.text("""
     SELECT count(*) FROM ncc.inbox WHERE stream = :stream AND removed AND last_timestamp <= :cursor
 """)
 _LAST_RUN = sa.text("""
-    SELECT run_id, kind, status, started_at::text, error FROM ncc.runs WHERE stream = :stream ORDER BY run_id DESC LIMIT 1
+    SELECT run_id, kind, status, started_at::text, error
+    FROM ncc.runs WHERE stream = :stream ORDER BY run_id DESC LIMIT 1
 """)
 _BATCHES = sa.text("""
-    SELECT cursor_timestamp, b.fragments, graph_nodes, graph_edges, seconds FROM ncc.batches b JOIN ncc.runs USING (run_id)
+    SELECT cursor_timestamp, b.fragments, graph_nodes, graph_edges, seconds
+    FROM ncc.batches b JOIN ncc.runs USING (run_id)
     WHERE stream = :stream AND NOT replay AND cursor_timestamp >= :start ORDER BY cursor_timestamp
 """)
 _INCONSISTENCIES = {
@@ -77,15 +76,6 @@ def fates(connection: sa.Connection, stream: Stream) -> tuple[dict[str, int], in
 
 def counts(connection: sa.Connection, stream: Stream) -> dict[str, int]:
     return dict(connection.execute(_COUNTS, {"stream": stream.name}).one()._asdict())
-
-
-def too_late_period(
-    connection: sa.Connection, stream: Stream, before: float = float("inf")
-) -> tuple[float, float] | None:
-    """From the oldest to the newest change that is behind the repair window."""
-    bound = min(before, stream.repairable_from)
-    oldest, newest = connection.execute(_TOO_LATE, {"stream": stream.name, "before": bound}).one()
-    return None if oldest is None else (oldest, newest)
 
 
 def unrepaired_edits(connection: sa.Connection, stream: Stream) -> int:

@@ -5,6 +5,8 @@ whenever it lands. A batch takes its entries *before* it reads its fragments: a 
 between keeps its entry, and is at worst processed twice.
 """
 
+import math
+
 import sqlalchemy as sa
 
 from ncc_pipeline.store.fragments import span_parameters
@@ -16,7 +18,7 @@ _SPAN = """
       AND (last_timestamp, fragment_id) <= (:end_time, :end_id)
 """
 _TAKE = {False: sa.text(f"DELETE FROM ncc.inbox {_SPAN}"), True: sa.text(f"UPDATE ncc.inbox SET staged = true {_SPAN}")}
-_LATE = sa.text(f"SELECT min(last_timestamp), max(last_timestamp) FROM ncc.inbox {_SPAN}")
+_PERIOD = sa.text(f"SELECT min(last_timestamp), max(last_timestamp) FROM ncc.inbox {_SPAN}")
 _FORGET_WITHDRAWN = sa.text("""
     DELETE FROM ncc.inbox entry
     USING ncc.inbox removal
@@ -37,8 +39,17 @@ def take(connection: sa.Connection, stream: Stream, after: Cursor, end: Cursor, 
 
 def late_period(connection: sa.Connection, stream: Stream) -> tuple[float, float] | None:
     """From the oldest to the newest change that is behind the cursor but within the repair window."""
-    span = span_parameters(Cursor(stream.repairable_from, ""), stream.cursor)
-    oldest, newest = connection.execute(_LATE, {"stream": stream.name, **span}).one()
+    return _period(connection, stream, Cursor(stream.repairable_from, ""), stream.cursor)
+
+
+def too_late_period(connection: sa.Connection, stream: Stream, until: float = math.inf) -> tuple[float, float] | None:
+    """From the oldest to the newest change up to `until` that is behind the repair window."""
+    end = Cursor(min(math.nextafter(until, math.inf), stream.repairable_from), "")
+    return _period(connection, stream, stream.beginning, end)
+
+
+def _period(connection: sa.Connection, stream: Stream, after: Cursor, end: Cursor) -> tuple[float, float] | None:
+    oldest, newest = connection.execute(_PERIOD, {"stream": stream.name, **span_parameters(after, end)}).one()
     return None if oldest is None else (oldest, newest)
 
 
@@ -56,7 +67,7 @@ def clear_staged(connection: sa.Connection, stream: Stream) -> None:
     connection.execute(sa.delete(inbox).where(inbox.c.stream == stream.name, inbox.c.staged))
 
 
-def count_waiting(connection: sa.Connection, stream: Stream, until: float = float("inf")) -> int:
+def count_waiting(connection: sa.Connection, stream: Stream, until: float = math.inf) -> int:
     """The changes that a run would act on."""
     within = inbox.c.last_timestamp.between(stream.repairable_from, until)
     return connection.scalar(sa.select(sa.func.count()).where(inbox.c.stream == stream.name, within)) or 0

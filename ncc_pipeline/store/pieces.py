@@ -21,7 +21,8 @@ _CLAIM = sa.text("""
         WHERE (p.stream, p.trajectory_id, p.piece) = (t.stream, t.trajectory_id, t.pending_piece - 1)
     ) AS seam
     FROM ncc.trajectories t
-    WHERE stream = :stream AND pending_piece IS NOT NULL AND (first_timestamp, trajectory_id) > (:timestamp, :fragment_id)
+    WHERE stream = :stream AND pending_piece IS NOT NULL
+      AND (first_timestamp, trajectory_id) > (:timestamp, :fragment_id)
     ORDER BY first_timestamp, trajectory_id LIMIT :size
     FOR NO KEY UPDATE SKIP LOCKED
 """)
@@ -89,7 +90,7 @@ def write(connection: sa.Connection, stream: str, run: int, ids: list[str], resu
         **{name: bulk.encode_arrays(values, spans) for name, values in result.arrays().items()},
         "stream": itertools.repeat(stream),
     }
-    bulk.copy_in(connection, schema.pieces, columns)  # type: ignore[arg-type]
+    bulk.copy_in(connection, schema.pieces, columns)
     connection.execute(_DONE, {"stream": stream, "run": run, "ids": ids})
 
 

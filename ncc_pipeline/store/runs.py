@@ -9,6 +9,16 @@ import sqlalchemy as sa
 from ncc_pipeline.store.database import describe
 from ncc_pipeline.store.schema import batches, runs
 
+_COUNTS = sa.text("""
+    SELECT fragments, replayed, (
+        SELECT count(*) FROM ncc.trajectory_changes WHERE stream = :stream AND run_id > (
+            SELECT coalesce(max(run_id), 0) FROM ncc.runs
+            WHERE stream = :stream AND run_id < :run AND kind = 'reconstruct' AND status = 'succeeded'
+        )
+    )
+    FROM ncc.runs WHERE run_id = :run
+""")
+
 
 @contextmanager
 def logged(connection: sa.Connection, stream: str, kind: str) -> Iterator[int]:
@@ -45,9 +55,12 @@ def count(connection: sa.Connection, run: int, **increments: int) -> None:
     connection.execute(sa.update(runs).where(runs.c.run_id == run).values(values))
 
 
-def counts(connection: sa.Connection, run: int) -> tuple[int, int, int]:
-    query = sa.select(runs.c.fragments, runs.c.replayed, runs.c.trajectories).where(runs.c.run_id == run)
-    fragments, replayed, trajectories = connection.execute(query).one()
+def counts(connection: sa.Connection, stream: str, run: int) -> tuple[int, int, int]:
+    """The run's new and replayed fragments, and the trajectories changed since a reconstruction last succeeded.
+
+    So a retry also answers for what the attempt before it wrote.
+    """
+    fragments, replayed, trajectories = connection.execute(_COUNTS, {"stream": stream, "run": run}).one()
     return fragments, replayed, trajectories
 
 

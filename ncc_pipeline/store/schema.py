@@ -10,7 +10,8 @@ REVISION = "0001"
 metadata = sa.MetaData(schema="ncc")
 
 _NAME = sa.Text(collation="C")  # so that every server sorts ids alike
-_FLOAT, _FLOATS, _REALS = sa.Double(), ARRAY(sa.Double()), ARRAY(sa.REAL())
+_FLOAT = sa.Double[float]()
+_FLOATS, _REALS = ARRAY(_FLOAT), ARRAY(sa.REAL[float]())
 _INSTANT = sa.DateTime(timezone=True)
 
 

@@ -12,6 +12,7 @@ from ncc_pipeline.fragments import Array
 _ROAD_BIRTHS = -18.5
 _IMAGE_BIRTHS = 0.0
 _TYPICAL_GAP = 3.0  # seconds
+_OWN_MOTION_SECONDS = 10.0  # over longer gaps the neighbours say more than a vehicle's last speed
 _LEAST_OVERLAP = 0.5  # seconds; in less, the ends say more than the shared stretch
 _OVERLAP_SAMPLES = 5
 _ABRUPT, _ABRUPT_SHARE = 6.0, 0.1  # braking for a queue: how much more variance, and how often
@@ -49,7 +50,7 @@ def road_link(summaries: Summaries, earlier: int, later: int, path: Array, direc
         variance += model.diffusion * blind**3 / 3
         speed_variance = tail["speed_variance"] + 2.0 + (0.2 * speed) ** 2 + model.diffusion * blind
         following = _student_2d(miss, variance, direction * tail["vx"] - speed, speed_variance)
-        trust = 0.95 * elapsed / (elapsed + _TYPICAL_GAP)
+        trust = 0.9 * elapsed**2 / (elapsed**2 + _OWN_MOTION_SECONDS**2)
         in_lane = trust * following + (1 - trust) * along
     joint = in_lane * keeping + along * across
     across_cost = -math.log(keeping + across)

@@ -1,6 +1,7 @@
 """The solver alone, for callers who bring their own costs."""
 
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class OnlineSolver:
     def add(
         self,
         fragment: Hashable,
-        links: Mapping[Hashable, float] | None = None,
+        links: Mapping[Any, float] | None = None,
         *,
         enter_cost: float = 0.0,
         inclusion_cost: float = -1e-6,

@@ -1,0 +1,58 @@
+"""`make airflow`: the shipped DAGs on a local Airflow, with simulated traffic arriving in real time."""
+
+import contextlib
+import itertools
+import signal
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+import polars as pl
+
+import ncc_pipeline as ncc
+from ncc_pipeline.evaluation.scenes import ROUGH, simulate
+from ncc_pipeline.evaluation.traffic import Road
+from ncc_pipeline.store.embedded import EmbeddedServer
+from tools.deployment import Deployment, metadata_url
+
+STREAM = "live"
+
+_ROAD = Road(vehicles=400, seconds=600, stopped_share=0.2)
+_PAUSE = 5.0  # seconds between loads
+
+
+def live_feed() -> Iterator[pl.DataFrame]:
+    """Without end: the points of the fragments that have ended since the last call."""
+    for seed in itertools.count(int(time.time())):
+        points = simulate(_ROAD, ROUGH, seed=seed, start=round(time.time())).points
+        points = points.with_columns(fragment_id=f"{seed}-" + pl.col("fragment_id"))
+        while points.height:
+            ended = pl.col("timestamp").max().over("fragment_id") <= time.time()
+            yield points.filter(ended)
+            points = points.filter(~ended)
+
+
+@click.command()
+@click.option("--port", default=8080, show_default=True, help="Another is taken if this one is in use.")
+@click.option("--home", type=click.Path(path_type=Path), default=".airflow", show_default=True)
+def main(port: int, home: Path) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    url = EmbeddedServer().start()
+    database = ncc.Database(url)
+    click.echo("Starting Airflow; this takes about a minute.", err=True)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        Deployment(home, metadata_url(url, "airflow"), url, port=port) as airflow,
+    ):
+        airflow.start()
+        click.echo(f"Airflow is at {airflow.url}\nLog in as admin, with the password in {airflow.passwords}")
+        click.echo(f"Feeding stream {STREAM!r}; watch it with .venv/bin/ncc status. Ctrl-C stops Airflow and the feed.")
+        for points in live_feed():
+            if points.height:
+                ncc.load(database, points, STREAM)
+            time.sleep(_PAUSE)
+
+
+if __name__ == "__main__":
+    main()
