@@ -22,7 +22,7 @@ def _count_waiting(conn_id: str, stream: str) -> int:
 
 class NewFragmentsTrigger(BaseTrigger):
     def __init__(self, conn_id: str, stream: str, interval: float) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         self.conn_id, self.stream, self.interval = conn_id, stream, interval
 
     def serialize(self) -> tuple[str, dict[str, Any]]:

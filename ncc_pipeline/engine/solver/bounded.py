@@ -6,7 +6,7 @@ import numpy as np
 
 from ncc_pipeline.engine.jit import kernel, step
 from ncc_pipeline.engine.solver.confidence import rate_link
-from ncc_pipeline.engine.solver.graph import NONE, Graph
+from ncc_pipeline.engine.solver.graph import NONE, START, Graph
 from ncc_pipeline.engine.solver.search import add_node, assign, withdraw
 from ncc_pipeline.fragments import Array
 
@@ -42,6 +42,10 @@ def extend(graph: Graph, first_new: int, duplicates: Array, rule: Retirement) ->
     for column in range(retired, len(nodes)):
         if not nodes[column]["retired"]:
             rate_link(graph, column)
+    for row in range(len(nodes)):
+        column = nodes[row]["column"]
+        if column == NONE or column == START or column == row:  # an undone link must leave no trace in the state
+            nodes[row]["confidence"] = 0.0
 
 
 @step

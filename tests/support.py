@@ -1,0 +1,130 @@
+"""Scenes to feed the pipeline, and a user's view of its database."""
+
+import sys
+import time
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import psycopg
+from polars.testing import assert_frame_equal
+
+import ncc_pipeline as ncc
+from ncc_pipeline.evaluation.scenes import ROUGH, simulate
+from ncc_pipeline.evaluation.traffic import Road
+from ncc_pipeline.pipeline.scoring import read_results
+from ncc_pipeline.pipeline.streams import status
+from ncc_pipeline.pipeline.verification import verify
+
+ROOT = Path(__file__).parent.parent
+NCC = str(Path(sys.executable).with_name("ncc"))
+START = 1.7e9
+INSERT = "INSERT INTO ncc.fragments (stream, fragment_id, timestamps, x, y) VALUES (%s, %s, %s, %s, %s)"
+SHORT_HORIZON = ncc.Settings(max_gap=10, max_fragment_duration=30)
+
+
+@cache
+def traffic(vehicles=60, seconds=300, seed=1):
+    """Queues seen by rough cameras, for longer than the default horizon."""
+    road = Road(vehicles=vehicles, seconds=seconds, lanes=2, stopped_share=0.3)
+    return simulate(road, replace(ROUGH, rate=5, sizes=False), seed=seed, start=START)
+
+
+def line(name, start, stop, *, speed=60.0, x0=0.0, y=6.0, rate=10):
+    """A fragment of a vehicle that passes `x0` at START. Times are seconds after that."""
+    seconds = np.arange(round(start * rate), round(stop * rate) + 1) / rate
+    return pl.DataFrame({"fragment_id": name, "timestamp": START + seconds, "x": x0 + speed * seconds, "y": float(y)})
+
+
+def rows_of(points):
+    """(id, timestamps, x, y) per fragment, in stream order."""
+    grouped = points.group_by("fragment_id").agg("timestamp", "x", "y")
+    return grouped.sort(pl.col("timestamp").list.max(), "fragment_id").rows()
+
+
+def ending(points, after=-np.inf, until=np.inf):
+    """The fragments that end in this period, in seconds since START."""
+    last = pl.col("timestamp").max().over("fragment_id") - START
+    return points.filter(last > after, last <= until)
+
+
+def chains(links):
+    groups = links.drop_nulls("trajectory_id").group_by("trajectory_id").agg("fragment_id")
+    return sorted(groups["fragment_id"].to_list())
+
+
+def assert_same(one, other):
+    """Links and points to the bit. The summaries are added up by PostgreSQL in one case and Polars in the other."""
+    for part, key in (("links", "fragment_id"), ("points", ["trajectory_id", "timestamp"])):
+        assert_frame_equal(getattr(one, part).sort(key), getattr(other, part).sort(key), check_exact=True)
+    assert_frame_equal(
+        one.trajectories.sort("trajectory_id"), other.trajectories.sort("trajectory_id"), rel_tol=1e-13, abs_tol=1e-9
+    )
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+    return result
+
+
+class Crash(Exception):
+    """Injected by a test."""
+
+
+def crash_after(steps, phase=None):
+    """A progress callback that fails at its `steps`-th call."""
+    calls = []
+
+    def progress(current, done, total):
+        if phase in (None, current):
+            calls.append(done)
+            if len(calls) >= steps:
+                raise Crash
+
+    return progress
+
+
+class Sandbox(ncc.Database):
+    """A database, with a plain SQL session on it."""
+
+    def __init__(self, url):
+        super().__init__(url)
+        self.conninfo = url
+        self.session = psycopg.connect(url, autocommit=True)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.session.close()
+
+    def sql(self, query, *parameters):
+        cursor = self.session.execute(query, parameters or None)
+        return cursor.fetchall() if cursor.description else None
+
+    def value(self, query, *parameters):
+        [(value,)] = self.sql(query, *parameters)
+        return value
+
+    def insert(self, points, stream="default"):
+        with self.session.transaction(), self.session.cursor() as cursor:
+            cursor.executemany(INSERT, [(stream, *row) for row in rows_of(points)])
+
+    def results(self, stream="default"):
+        return read_results(self, stream)[0]
+
+    def status(self, stream="default"):
+        return status(self, stream)[0]
+
+    def fates(self, stream="default"):
+        return dict(self.sql("SELECT fragment_id, fate FROM ncc.fragment_fates WHERE stream = %s", stream))
+
+    def assert_equals_clean_run(self, points, stream="default", settings=None):
+        assert_same(self.results(stream), ncc.stitch(points, settings))
+        found = verify(self, stream)
+        assert [problem for problem in found.problems if not (found.exceptions and "optimum" in problem)] == []
