@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -72,8 +73,8 @@ def wait_until(condition, seconds=120):
     return result
 
 
-class Crash(Exception):
-    """Injected by a test."""
+class InjectedError(Exception):
+    """Stands for any failure."""
 
 
 def crash_after(steps, phase=None):
@@ -84,7 +85,7 @@ def crash_after(steps, phase=None):
         if phase in (None, current):
             calls.append(done)
             if len(calls) >= steps:
-                raise Crash
+                raise InjectedError
 
     return progress
 
@@ -105,7 +106,7 @@ class Sandbox(ncc.Database):
 
     def sql(self, query, *parameters):
         cursor = self.session.execute(query, parameters or None)
-        return cursor.fetchall() if cursor.description else None
+        return cursor.fetchall() if cursor.description is not None else None
 
     def value(self, query, *parameters):
         [(value,)] = self.sql(query, *parameters)
@@ -128,3 +129,17 @@ class Sandbox(ncc.Database):
         assert_same(self.results(stream), ncc.stitch(points, settings))
         found = verify(self, stream)
         assert [problem for problem in found.problems if not (found.exceptions and "optimum" in problem)] == []
+
+    @contextmanager
+    def blocking_checkpoint(self, stream, last_row):
+        """Make the batch that ends with this fragment hang with its results written but not committed.
+
+        Yields a function that says whether it has come that far.
+        """
+        ncc.create_stream(self, stream)
+        with psycopg.connect(self.conninfo) as rival:
+            place = (stream, max(last_row[1]), last_row[0])
+            rival.execute("INSERT INTO ncc.checkpoints VALUES (%s, false, %s, %s, 0, '', '')", place)
+            blocked = "SELECT FROM pg_stat_activity WHERE %s = ANY (pg_blocking_pids(pid))"
+            yield lambda: bool(self.session.execute(blocked, [rival.info.backend_pid]).rowcount)
+            rival.rollback()

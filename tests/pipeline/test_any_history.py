@@ -11,7 +11,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 import ncc_pipeline as ncc
 from ncc_pipeline.pipeline.jobs import associate
 from ncc_pipeline.pipeline.streams import drop_stream
-from tests.support import INSERT, START, Crash, crash_after, rows_of, traffic
+from tests.support import INSERT, START, InjectedError, crash_after, rows_of, traffic
 
 SETTINGS = ncc.Settings(max_gap=10, max_fragment_duration=30, repair_window=100)
 TIMES = st.integers(0, 300).map(lambda seconds: START + seconds)
@@ -88,12 +88,12 @@ class History(RuleBasedStateMachine):
         def progress(*report):
             try:
                 crash(*report)
-            except Crash:
+            except InjectedError:
                 if not disconnect:
                     raise
                 self.db.sql(END_SESSIONS)
 
-        with contextlib.suppress(ncc.NccError if disconnect else Crash):
+        with contextlib.suppress(ncc.NccError if disconnect else InjectedError):
             job(self.db, batch_size=11, progress=progress)
 
     @rule(age=st.integers(0, 2))

@@ -3,7 +3,18 @@ import psycopg
 import pytest
 
 import ncc_pipeline as ncc
-from tests.support import INSERT, SHORT_HORIZON, START, Crash, assert_same, crash_after, ending, line, rows_of, traffic
+from tests.support import (
+    INSERT,
+    SHORT_HORIZON,
+    START,
+    InjectedError,
+    assert_same,
+    crash_after,
+    ending,
+    line,
+    rows_of,
+    traffic,
+)
 
 ROW_VERSIONS = "SELECT trajectory_id, xmin::text FROM ncc.pieces"
 
@@ -63,7 +74,7 @@ def test_readers_see_the_old_result_whole_until_the_replay_ends(db, points):
     ncc.run(db, final=True)
     before = db.results()
     db.insert(late)
-    with pytest.raises(Crash):
+    with pytest.raises(InjectedError):
         ncc.run(db, batch_size=50, progress=crash_after(3))
     assert db.status()["replaying"]
     assert db.results().points.equals(before.points)
@@ -149,7 +160,7 @@ class TestBackfill:
         db.insert(points)
         total = ncc.run(db, final=True).fragments
         versions = db.sql(ROW_VERSIONS)
-        with pytest.raises(Crash):
+        with pytest.raises(InjectedError):
             ncc.backfill(db, batch_size=50, progress=crash_after(2))
         retry = ncc.backfill(db, batch_size=50)
         assert (retry.replayed, retry.trajectories) == (total - 100, 0)
