@@ -4,7 +4,7 @@ READY := .venv/.ready
 # The folder with the labelled scenes, for `make accuracy`.
 DATA ?= ../shared
 
-.PHONY: install demo test test-cluster lint airflow accuracy bench lock
+.PHONY: install demo test test-browser test-cluster test-packaging lint airflow accuracy bench lock
 
 install: $(READY)
 
@@ -14,8 +14,8 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(ARGS)
 
-test-cluster: $(READY)
-	$(BIN)/pytest -m cluster $(ARGS)
+test-browser test-cluster test-packaging: $(READY)
+	$(BIN)/pytest -m $(@:test-%=%) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

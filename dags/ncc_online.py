@@ -7,7 +7,7 @@ come out of order; the result is the same.
 import os
 from datetime import UTC, datetime, timedelta
 
-from airflow.sdk import dag, task, task_group
+from airflow.sdk import dag, get_current_context, task, task_group
 
 from ncc_pipeline.airflow.hooks import NccHook
 from ncc_pipeline.airflow.operators import NccAssociateOperator, NccReconstructOperator
@@ -28,7 +28,8 @@ RECONSTRUCTION_TASKS = int(os.environ.get("NCC_RECONSTRUCTION_TASKS", "1"))
 def ncc_online() -> None:
     @task
     def find_streams() -> list[str]:
-        return NccHook().get_streams()
+        # Waiting behind a long backfill would use up the active runs, and so hold up every stream.
+        return NccHook().get_streams(skip_busy=get_current_context()["dag_run"].run_type == "scheduled")
 
     @task_group
     def stitch(stream: str) -> None:

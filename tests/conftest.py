@@ -43,7 +43,7 @@ def new_database(server_url):
     with psycopg.connect(server_url, autocommit=True) as administration:
         yield create
         for name in names:
-            administration.execute(sql.SQL("DROP DATABASE {} WITH (FORCE)").format(sql.Identifier(name)))
+            administration.execute(sql.SQL("DROP DATABASE {}").format(sql.Identifier(name)))
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,7 @@
 """Scenes to feed the pipeline, and a user's view of its database."""
 
+import os
+import pwd
 import sys
 import time
 from contextlib import contextmanager
@@ -71,6 +73,17 @@ def wait_until(condition, seconds=120):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.01)
     return result
+
+
+def as_ordinary_user(folder):
+    """The prefix of a command that runs without root, as the owner of this folder."""
+    if os.geteuid() != 0:
+        return []
+    user = pwd.getpwnam("daemon")
+    os.chown(folder, user.pw_uid, user.pw_gid)
+    # Python itself may be installed in root's home.
+    reading = ["--securebits=+no_setuid_fixup", "--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+    return ["setpriv", f"--reuid={user.pw_uid}", f"--regid={user.pw_gid}", "--clear-groups", *reading]
 
 
 class InjectedError(Exception):

@@ -55,7 +55,11 @@ class NccHook(PostgresHook):
             make_conninfo("application_name=ncc", **{key: value for key, value in parameters.items() if value})
         )
 
-    def get_streams(self) -> list[str]:
-        from ncc_pipeline.pipeline.streams import stream_names
+    def get_streams(self, *, skip_busy: bool = False) -> list[str]:
+        """`skip_busy` leaves out the streams that another run or backfill is associating now."""
+        from ncc_pipeline.pipeline.streams import busy_streams, stream_names
 
-        return stream_names(self.get_database())
+        database = self.get_database()
+        if busy := busy_streams(database) if skip_busy else []:
+            self.log.info("Leaving out %s, which other runs are at work on", busy)
+        return [name for name in stream_names(database) if name not in busy]

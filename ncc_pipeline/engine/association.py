@@ -41,7 +41,7 @@ def advance(window: Window, batch: Fragments, settings: Settings, link_cost: Lin
     arrivals = _undecided(usable.table).with_columns(first_timestamp=np.array(summaries.outlines["first"][first_new:]))
     before = pl.concat([window.decisions, arrivals], rechunk=True)
     candidates = price(summaries, first_new, before["fragment_id"], settings, link_cost)
-    nodes, edges = _graph_arrays(window, summaries.outlines, candidates, settings)
+    nodes, edges = graph_arrays(window, summaries.outlines, candidates, settings)
     nodes["exceptions"][first_new:] = _reach_past_horizon(summaries.outlines, first_new, window.last_retired, model)
     priced = time.perf_counter()
 
@@ -116,7 +116,7 @@ def _undecided(table: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _graph_arrays(window: Window, outlines: Array, candidates: Array, settings: Settings) -> tuple[Array, Array]:
+def graph_arrays(window: Window, outlines: Array, candidates: Array, settings: Settings) -> tuple[Array, Array]:
     """The window's nodes and edges, followed by the new ones: per row its exclusion, then its links."""
     first_new, links = len(window.nodes), candidates["inner"] == LINK
     later = candidates["later"][links] - first_new

@@ -64,6 +64,11 @@ def stream_names(database: Database) -> list[str]:
         return streams.names(connection)
 
 
+def busy_streams(database: Database) -> list[str]:
+    with connect(database) as connection:
+        return [name for name in streams.names(connection) if locks.is_busy(connection, name)]
+
+
 def get_stream(database: Database, name: str) -> Stream:
     with connect(database) as connection:
         return streams.get(connection, name)

@@ -25,14 +25,18 @@ _PREPARE = sa.text("""
            set_config('enable_seqscan', 'off', false)
 """)
 
-# Those time-outs miss a client that hangs in the middle of a statement.
-_END_STALLED_HOLDERS = sa.text(f"""
-    SELECT pg_terminate_backend(pid)
+_HOLDERS = f"""
     FROM pg_locks JOIN pg_stat_activity USING (pid)
-    WHERE locktype = 'advisory' AND granted AND datname = current_database() AND usename = current_user
+    WHERE locktype = 'advisory' AND granted AND datname = current_database()
       AND (classid::int8 << 32 | objid::int8) = {_KEY} AND objsubid = 1
-      AND wait_event_type = 'Client' AND state_change < clock_timestamp() - make_interval(secs => :seconds)
-""")
+"""
+_STALLED = """
+    usename = current_user AND wait_event_type = 'Client'
+    AND state_change < clock_timestamp() - make_interval(secs => :seconds)
+"""
+# Those time-outs miss a client that hangs in the middle of a statement.
+_END_STALLED_HOLDERS = sa.text(f"SELECT pg_terminate_backend(pid) {_HOLDERS} AND {_STALLED}")
+_WRITERS = sa.text(f"SELECT count(*) {_HOLDERS} AND mode = 'ExclusiveLock' AND ({_STALLED}) IS NOT TRUE")
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +54,11 @@ def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False)
         connection.commit()
         time.sleep(0.2)
     connection.commit()
+
+
+def is_busy(connection: sa.Connection, stream: str) -> bool:
+    """Whether a run or backfill is at work on the stream, and not hung."""
+    return bool(connection.scalar(_WRITERS, {"stream": stream, "seconds": stall_seconds()}))
 
 
 def lock_for_loading(connection: sa.Connection, stream: str) -> None:

@@ -25,10 +25,11 @@ def stream(db):
     return db
 
 
+@pytest.mark.browser
 def test_the_page_works_in_a_browser_without_a_network(stream, tmp_path):
     write_report(stream, "default", tmp_path / "report.html", (START, START + 100))
     browser_path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    assert browser_path, "install Chromium: tools/system_packages.sh"
+    assert browser_path, "Chromium is not installed"
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=browser_path, args=["--enable-unsafe-swiftshader"])
         page, errors, requests = browser.new_page(offline=True), [], []

@@ -55,6 +55,9 @@ def test_schedule_backfill_and_a_killed_worker_end_as_the_command_line_does(clus
         cluster.airflow("dags", "unpause", "ncc_mean_speeds")
         cluster.airflow("dags", "unpause", "ncc_online")
         cluster.wait_for("one stream to finish while another hangs", lambda: is_blocked() and is_settled(db, "south"))
+        cluster.wait_for(
+            "a later run to pass it by", lambda: "success" in run_states(cluster, "ncc_online", "scheduled")
+        )
         [(pid, run_id), *_] = cluster.query(RUNNING + " AND map_index = 0 ORDER BY start_date", "ncc_online")
         cluster.kill(next(name for name, each in cluster.processes.items() if each in psutil.Process(pid).parents()))
     cluster.start_worker("replacement")

@@ -10,6 +10,7 @@ import pytest
 
 import ncc_pipeline as ncc
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
+from ncc_pipeline.pipeline.streams import busy_streams
 from ncc_pipeline.store.embedded import EmbeddedServer
 from tests.support import SHORT_HORIZON, InjectedError, Sandbox, crash_after, ending, line, traffic, wait_until
 
@@ -92,7 +93,9 @@ def test_a_hung_run_loses_its_stream_and_writes_nothing_when_it_wakes(db, monkey
     sleeper.start()
     try:
         wait_until(lambda: db.value("SELECT count(*) FROM ncc.batches"))
+        assert busy_streams(db) == ["default"]
         monkeypatch.setenv("NCC_STALL_SECONDS", "3")
+        wait_until(lambda: not busy_streams(db))
         assert ncc.run(db, final=True).fragments == points["fragment_id"].n_unique() - 20
         os.kill(sleeper.pid, signal.SIGCONT)
         sleeper.join(60)

@@ -1,5 +1,4 @@
 import os
-import pwd
 import shutil
 import stat
 import subprocess
@@ -12,7 +11,7 @@ import pytest
 
 import ncc_pipeline as ncc
 from ncc_pipeline.store.embedded import EmbeddedServer
-from tests.support import NCC, line, wait_until
+from tests.support import NCC, as_ordinary_user, line, wait_until
 
 
 @pytest.fixture
@@ -63,12 +62,8 @@ def test_it_is_private_and_opens_no_folder_above_it(tmp_path, server_in):
 
 
 def test_it_starts_for_an_ordinary_user():
-    home, prefix = Path(tempfile.mkdtemp()), []
-    if os.geteuid() == 0:  # the capability lets that user read an installation in root's home
-        user = pwd.getpwnam("daemon")
-        os.chown(home, user.pw_uid, user.pw_gid)
-        prefix = ["setpriv", f"--reuid={user.pw_uid}", f"--regid={user.pw_gid}", "--clear-groups"]
-        prefix += ["--securebits=+no_setuid_fixup", "--inh-caps=+dac_read_search", "--ambient-caps=+dac_read_search"]
+    home = Path(tempfile.mkdtemp())
+    prefix = as_ordinary_user(home)
     try:
         assert count_fragments(db_command(home, "url", prefix)) == 0
         assert EmbeddedServer(home).postmaster().uids().effective == home.stat().st_uid != 0

@@ -1,0 +1,101 @@
+"""The engine in memory, on the usual workload."""
+
+import math
+import os
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, objective, problem_of
+from benchmarks.measuring import Row, median_seconds, require, usage_of
+from benchmarks.workloads import USUAL
+from ncc_pipeline import Settings
+from ncc_pipeline.engine.association import cost_alone, graph_arrays, in_steps, price
+from ncc_pipeline.engine.cleaning import clean
+from ncc_pipeline.engine.costs.candidates import LINK
+from ncc_pipeline.engine.costs.model import Model
+from ncc_pipeline.engine.costs.summary import summarise
+from ncc_pipeline.engine.in_memory import associate
+from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
+from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
+from ncc_pipeline.engine.solver.graph import NONE, new_graph
+from ncc_pipeline.engine.solver.offline import least_cost
+from ncc_pipeline.engine.solver.search import add_nodes
+from ncc_pipeline.engine.window import Window
+from ncc_pipeline.fragments import Array, Fragments
+
+_PAPERS_RATE = 100  # fragments a second
+_SAMPLED_TRAJECTORIES = 500
+_FIRST_STITCH = """
+import ncc_pipeline, polars
+ncc_pipeline.stitch(polars.DataFrame({"fragment_id": "a", "timestamp": [0, 1, 2], "x": [0, 50, 100], "y": 6}))
+"""
+
+
+def engine(cache: Path) -> Iterator[Row]:
+    fragments, _ = clean(Fragments.from_points(pl.read_parquet(USUAL.files(cache))).in_order(), Settings())
+    links = associate(fragments, Settings())
+    yield _solver(fragments)
+    rate = len(fragments) / median_seconds(lambda: associate(fragments, Settings()))
+    baseline = f"the paper's {_PAPERS_RATE}/s"
+    yield Row("Association in memory", f"{rate:,.0f} fragments/s", baseline, f"{rate / _PAPERS_RATE:,.0f} ×", "≥ 300 ×")
+    members = fragments.table.join(links.select("fragment_id", "trajectory_id").drop_nulls(), on="fragment_id")
+    yield from _reconstruction(fragments.with_table(members))
+
+
+def first_run(cache: Path) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        cold, warm = (usage_of([sys.executable, "-c", _FIRST_STITCH], environment).seconds for _ in range(2))
+    yield Row("First run, which compiles the kernels", f"{cold:.0f} s", f"the second, {warm:.1f} s")
+
+
+def _solver(fragments: Fragments) -> Row:
+    settings = Settings()
+    summaries = summarise(fragments, Model.of(settings))
+    candidates = price(summaries, 0, fragments.table["fragment_id"], settings)
+    links, alone = candidates[candidates["inner"] == LINK], cost_alone(summaries.outlines, settings)
+    nodes, edges = graph_arrays(Window.empty(), summaries.outlines, links, settings)
+    earlier, later, costs = np.array(links["earlier"]), np.array(links["later"]), in_steps(links["cost"])
+
+    def online() -> int:
+        graph = new_graph(nodes.view(np.uint8).copy().view(nodes.dtype), edges)
+        add_nodes(graph, 0, len(nodes))
+        return int(alone.sum() + graph.nodes["held_cost"][graph.nodes["holder"] != NONE].sum())
+
+    def offline() -> int:
+        return least_cost(alone, earlier, later, costs)
+
+    require(online() == offline(), "the solver's cost equals OR-Tools'")
+    ours, theirs = median_seconds(online), median_seconds(offline)
+    work = f"Solver: {len(nodes):,} fragments, {len(links):,} links"
+    return Row(
+        work, f"{ours * 1e3:.1f} ms", f"OR-Tools, {theirs * 1e3:.0f} ms", f"{theirs / ours:.0f} × faster", "≥ 15 ×"
+    )
+
+
+def _reconstruction(members: Fragments) -> Iterator[Row]:
+    """Clarabel gets the finished matrices, and only its own set-up and solve are timed."""
+    tables = members.table.sort("trajectory_id").partition_by("trajectory_id")
+    tables = tables[:: math.ceil(len(tables) / _SAMPLED_TRAJECTORIES)]
+    problems = [
+        (problem.bands[axis], problem.right[axis], problem.splines[axis], direction)
+        for problem in (problem_of(members.with_table(table)) for table in tables)
+        for axis, direction in enumerate((1.0, 0.0))
+    ]
+    inputs = [clarabel_input(bands, free, direction) for bands, _, free, direction in problems]
+    for (bands, right, free, direction), arguments in zip(problems, inputs):
+        spline: Array = free.copy()
+        keep_within_limits(bands, right, spline, direction, BEND)
+        found = objective(bands, free, spline), objective(bands, free, free + clarabel_step(arguments))
+        require(math.isclose(*found, rel_tol=1e-4, abs_tol=1e-3), "the objective equals Clarabel's")
+    sample = members.with_table(pl.concat(tables))
+    points = len(reconstruct(sample, Settings()).samples.times)
+    ours = median_seconds(lambda: reconstruct(sample, Settings()))
+    theirs = median_seconds(lambda: [clarabel_step(arguments) for arguments in inputs], 3)
+    work = f"Reconstruction: {len(tables)} trajectories, {points:,} points"
+    yield Row(work, f"{ours:.3f} s", f"Clarabel, {theirs:.2f} s", f"{theirs / ours:.0f} × faster", "≥ 20 ×")

@@ -1,0 +1,44 @@
+"""`make bench`: each figure against its baseline in the same run."""
+
+import os
+import platform
+import shutil
+from pathlib import Path
+
+import click
+
+from benchmarks import engine_speed, pipeline_speed
+from benchmarks.measuring import Row
+from benchmarks.tables import print_markdown
+from ncc_pipeline.store.embedded import EmbeddedServer
+
+_PARTS = {
+    "engine": engine_speed.engine,
+    "usual": pipeline_speed.usual,
+    "scheduled": pipeline_speed.scheduled,
+    "scaling": pipeline_speed.scaling,
+    "full-size": pipeline_speed.full_size,
+    "first-run": engine_speed.first_run,
+}
+
+
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
+@click.option("--folder", type=click.Path(path_type=Path), default=".bench", help="For the scenes and the server.")
+def main(parts: tuple[str, ...], folder: Path) -> None:
+    """Run these PARTS, or all."""
+    rows, server = [], EmbeddedServer(folder / "server")
+    try:
+        for part in parts or _PARTS:
+            for row in _PARTS[part](folder / "scenes"):
+                click.echo(" | ".join(row), err=True)
+                rows.append(row)
+    finally:
+        server.stop()
+        shutil.rmtree(server.home, ignore_errors=True)
+    click.echo(f"\n{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}\n")
+    print_markdown([name.capitalize() for name in Row._fields], rows)
+
+
+if __name__ == "__main__":
+    main()
