@@ -7,12 +7,13 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numba
 import numpy as np
 import polars as pl
 
 from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, objective, problem_of
 from benchmarks.measuring import Row, median_seconds, require, usage_of
-from benchmarks.workloads import USUAL
+from benchmarks.workloads import FULL_SIZE, USUAL
 from ncc_pipeline import Settings
 from ncc_pipeline.engine.association import cost_alone, graph_arrays, in_steps, price
 from ncc_pipeline.engine.cleaning import clean
@@ -20,6 +21,7 @@ from ncc_pipeline.engine.costs.candidates import LINK
 from ncc_pipeline.engine.costs.model import Model
 from ncc_pipeline.engine.costs.summary import summarise
 from ncc_pipeline.engine.in_memory import associate
+from ncc_pipeline.engine.reconstruction.banded import factor, solve
 from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
 from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
 from ncc_pipeline.engine.solver.graph import NONE, new_graph
@@ -36,13 +38,21 @@ ncc_pipeline.stitch(polars.DataFrame({"fragment_id": "a", "timestamp": [0, 1, 2]
 """
 
 
+@numba.njit  # type: ignore[untyped-decorator]
+def _solve_program(bands: Array, right: Array, direction: float) -> Array:
+    factors, spline = bands.copy(), right.copy()
+    factor(factors)
+    solve(factors, spline)
+    keep_within_limits(bands, right, spline, direction, BEND)
+    return spline
+
+
 def engine(cache: Path) -> Iterator[Row]:
     fragments, _ = clean(Fragments.from_points(pl.read_parquet(USUAL.files(cache))).in_order(), Settings())
     links = associate(fragments, Settings())
     yield _solver(fragments)
-    rate = len(fragments) / median_seconds(lambda: associate(fragments, Settings()))
-    baseline = f"the paper's {_PAPERS_RATE}/s"
-    yield Row("Association in memory", f"{rate:,.0f} fragments/s", baseline, f"{rate / _PAPERS_RATE:,.0f} ×", "≥ 300 ×")
+    yield _association("the usual jam", fragments)
+    yield _association("the full-size hour", Fragments.from_points(pl.read_parquet(FULL_SIZE.files(cache))))
     members = fragments.table.join(links.select("fragment_id", "trajectory_id").drop_nulls(), on="fragment_id")
     yield from _reconstruction(fragments.with_table(members))
 
@@ -52,6 +62,12 @@ def first_run(cache: Path) -> Iterator[Row]:
         environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
         cold, warm = (usage_of([sys.executable, "-c", _FIRST_STITCH], environment).seconds for _ in range(2))
     yield Row("First run, which compiles the kernels", f"{cold:.0f} s", f"the second, {warm:.1f} s")
+
+
+def _association(name: str, fragments: Fragments) -> Row:
+    rate = len(fragments) / median_seconds(lambda: associate(fragments, Settings()))
+    baseline, ratio = f"the paper's {_PAPERS_RATE}/s", f"{rate / _PAPERS_RATE:,.0f} ×"
+    return Row(f"Association in memory: {name}", f"{rate:,.0f} fragments/s", baseline, ratio, "≥ 300 ×")
 
 
 def _solver(fragments: Fragments) -> Row:
@@ -88,14 +104,19 @@ def _reconstruction(members: Fragments) -> Iterator[Row]:
         for axis, direction in enumerate((1.0, 0.0))
     ]
     inputs = [clarabel_input(bands, free, direction) for bands, _, free, direction in problems]
-    for (bands, right, free, direction), arguments in zip(problems, inputs):
-        spline: Array = free.copy()
-        keep_within_limits(bands, right, spline, direction, BEND)
+
+    def solve_all() -> list[Array]:
+        return [_solve_program(bands, right, direction) for bands, right, _, direction in problems]
+
+    for (bands, _, free, _), spline, arguments in zip(problems, solve_all(), inputs):
         found = objective(bands, free, spline), objective(bands, free, free + clarabel_step(arguments))
         require(math.isclose(*found, rel_tol=1e-4, abs_tol=1e-3), "the objective equals Clarabel's")
     sample = members.with_table(pl.concat(tables))
     points = len(reconstruct(sample, Settings()).samples.times)
     ours = median_seconds(lambda: reconstruct(sample, Settings()))
     theirs = median_seconds(lambda: [clarabel_step(arguments) for arguments in inputs], 3)
-    work = f"Reconstruction: {len(tables)} trajectories, {points:,} points"
-    yield Row(work, f"{ours:.3f} s", f"Clarabel, {theirs:.2f} s", f"{theirs / ours:.0f} × faster", "≥ 20 ×")
+    for work, seconds, target in (
+        (f"Reconstruction's quadratic programs: {len(tables)} trajectories", median_seconds(solve_all), "≥ 20 ×"),
+        (f"… with robust weights, offsets and {points:,} output points", ours, ""),
+    ):
+        yield Row(work, f"{seconds:.3f} s", f"Clarabel, {theirs:.2f} s", f"{theirs / seconds:.0f} × faster", target)

@@ -18,7 +18,7 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
-_SMALLEST_SHARE = 500  # fragments; less is not worth a thread
+_SHARE = 500  # fragments: enough to be worth a thread, and few enough that the threads finish together
 
 
 def kernel(function: Function) -> Function:
@@ -45,12 +45,11 @@ def step(function: Function) -> Function:
 
 
 def in_parallel(work: Callable[[int, int], Result], start: int, stop: int) -> list[Result]:
-    """Call `work(from, to)` on consecutive shares of a range, a thread each."""
-    shares = max(1, min(os.cpu_count() or 1, (stop - start) // _SMALLEST_SHARE))
-    if shares == 1:
+    """Call `work(from, to)` on consecutive shares of a range, on every core."""
+    bounds = [*range(start, stop, _SHARE), stop]
+    if len(bounds) <= 2:
         return [work(start, stop)]
-    bounds = [start + (stop - start) * share // shares for share in range(shares + 1)]
-    with ThreadPoolExecutor(shares) as pool:
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         return list(pool.map(lambda share: work(*share), pairwise(bounds)))
 
 

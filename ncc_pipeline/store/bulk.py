@@ -85,7 +85,8 @@ def encode_arrays(values: Array, spans: Array) -> Iterator[bytes]:
 
 def decode_arrays(arrays: Iterable[bytes], kind: str = "f8") -> Array:
     """One-dimensional arrays from `array_send`, end to end and still big-endian. NULL becomes NaN."""
-    bodies = [_without_nulls(array) if array[7] else memoryview(array)[_HEADER.size :] for array in arrays]
+    # Copies, as so many memoryviews would keep the garbage collector busy.
+    bodies = [_without_nulls(array) if array[7] else array[_HEADER.size :] for array in arrays]
     return np.frombuffer(b"".join(bodies), _elements(kind))["value"]
 
 

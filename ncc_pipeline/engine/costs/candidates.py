@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncc_pipeline.engine.costs import traffic
-from ncc_pipeline.engine.costs.link import Parts, image_link, road_link, road_overlap
+from ncc_pipeline.engine.costs.link import BEST_SIZES, Parts, image_link, road_link, road_overlap, road_sizes
 from ncc_pipeline.engine.costs.model import HEAD, TAIL, Model, Summaries
 from ncc_pipeline.engine.jit import in_parallel, kernel, step
 from ncc_pipeline.fragments import Array, joined
@@ -21,7 +21,8 @@ CANDIDATE = np.dtype(
 LINK = -1  # the `inner` of a candidate in which neither fragment lies inside the other
 
 _BIN = 250.0  # feet or pixels of x
-_DUPLICATE_BELOW = -7.0  # joining a duplicate is for good, so it takes more evidence than a link
+_DUPLICATE_ABOVE = math.exp(7)  # joining a duplicate is for good, so it takes more evidence than a link
+_LEAST_OVERLAP = 0.5  # seconds; in less, the ends say more than the shared stretch
 _BACKWARDS = 20.0  # how far noise can seem to move a vehicle back, in standard errors
 _SIDEWAYS = 30.0  # feet: two lanes and a half
 
@@ -118,7 +119,7 @@ def _price(
 ) -> int:
     """Write duplicates and the cheapest links to `found`, each kind by rising cost. Returns their number."""
     new, head = summaries.outlines[later], summaries.ends[later, HEAD]
-    count = links = 0
+    count, links, least_link = 0, 0, math.exp(-limits.ceiling)
     for earlier in nearby:
         old, tail = summaries.outlines[earlier], summaries.ends[earlier, TAIL]
         gap = new["first"] - old["last"]
@@ -126,34 +127,44 @@ def _price(
             continue
         if gap > 0 and abs(head["x"] - tail["x"]) > model.max_distance * head["scale"]:
             continue
-        inner, ceiling = LINK, limits.ceiling
+        inner, least = LINK, least_link
         if old["first"] <= new["first"] and new["last"] <= old["last"]:
-            inner, ceiling = later, _DUPLICATE_BELOW
+            inner, least = later, _DUPLICATE_ABOVE
         elif new["first"] <= old["first"] and old["last"] <= new["last"]:
-            inner, ceiling = earlier, _DUPLICATE_BELOW
+            inner, least = earlier, _DUPLICATE_ABOVE
         elif new["first"] < old["first"]:
             continue
         if not model.highway:
             if gap <= 0:  # one camera sees an object once, so two boxes in a frame are two objects
                 continue
-            parts = image_link(summaries, earlier, later, model)
-        elif inner == LINK:
-            parts = road_link(summaries, earlier, later, path, direction, model)
+            parts = image_link(tail, head, gap, model)
+        elif inner == LINK and gap >= -_LEAST_OVERLAP:
+            parts = road_link(tail, head, gap, path, direction, model)
         else:
-            parts = road_overlap(summaries, earlier, later, model)
-        cost = parts.gap + parts.along + parts.across + parts.size
-        if not cost < ceiling:
+            parts = road_overlap(summaries.knots, old, new, least / BEST_SIZES, model)
+        motion = parts.gap * parts.along * parts.across
+        if model.highway and motion * BEST_SIZES > least:
+            parts = Parts(parts.gap, parts.along, parts.across, road_sizes(old, new))
+        if not motion * parts.size > least:
             continue
-        place = count
-        while place and (found[place - 1]["inner"] == LINK, found[place - 1]["cost"]) > (inner == LINK, cost):
-            found[place] = found[place - 1]
-            place -= 1
-        entry = found[place]
-        entry["later"], entry["earlier"], entry["inner"], entry["cost"] = later, earlier, inner, cost
-        entry["gap"], entry["along"], entry["across"], entry["size"] = parts
+        _insert(found, count, later, earlier, inner, parts)
         if inner != LINK or links < limits.most:
             count, links = count + 1, links + (inner == LINK)
+        if links == limits.most:
+            least_link = math.exp(-found[count - 1]["cost"])
     return count
+
+
+@step
+def _insert(found: Array, count: int, later: int, earlier: int, inner: int, parts: Parts) -> None:
+    cost, place = -math.log(parts.gap * parts.along * parts.across * parts.size), count
+    while place and (found[place - 1]["inner"] == LINK, found[place - 1]["cost"]) > (inner == LINK, cost):
+        found[place] = found[place - 1]
+        place -= 1
+    entry = found[place]
+    entry["later"], entry["earlier"], entry["inner"], entry["cost"] = later, earlier, inner, cost
+    entry["gap"], entry["along"] = -math.log(parts.gap), -math.log(parts.along)
+    entry["across"], entry["size"] = -math.log(parts.across), -math.log(parts.size)
 
 
 @step

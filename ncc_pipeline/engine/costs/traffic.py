@@ -28,6 +28,8 @@ _STATE = np.dtype([("u", "f8"), ("s", "f8"), ("speed", "f8"), ("blind", "f8")])
 
 
 class Lane(NamedTuple):
+    """Until the trace reaches a phase, its row holds only the change from the phase before."""
+
     observed: Array  # [phase, cell]: seconds of phase that neighbours were seen for
     advanced: Array  # [phase, cell]: feet that they moved meanwhile
     path: Array  # the traced vehicle, backwards in time
@@ -35,7 +37,7 @@ class Lane(NamedTuple):
 
 @kernel
 def new_lane() -> Lane:
-    return Lane(np.zeros((PHASES, _CELLS)), np.zeros((PHASES, _CELLS)), np.zeros(PHASES + 1, _STATE))
+    return Lane(np.zeros((PHASES + 2, _CELLS)), np.zeros((PHASES + 2, _CELLS)), np.zeros(PHASES + 1, _STATE))
 
 
 @step
@@ -46,7 +48,7 @@ def trace_back(summaries: Summaries, later: int, neighbours: Array, lane: Lane, 
         for neighbour in neighbours:
             direction += summaries.outlines[neighbour]["direction"]
         direction = math.copysign(1.0, direction)
-    for phase in range(PHASES):
+    for phase in range(len(lane.observed)):
         for cell in range(_CELLS):
             lane.observed[phase, cell] = lane.advanced[phase, cell] = 0.0
     for neighbour in neighbours:
@@ -66,14 +68,22 @@ def _observe(knots: Array, head: Any, direction: float, lane: Lane, model: Model
         newest, oldest = head["t"] - after["t"] - s_after * slowness, head["t"] - before["t"] - s_before * slowness
         if oldest <= 0:
             return
-        place = ((s_before + s_after) / 2 + BEHIND) / _CELL
+        place = ((s_before + s_after) / 2 + BEHIND) * (1 / _CELL)
         if newest >= min(oldest, PHASES) or not 0 <= place < _CELLS or abs(after["y"] - head["y"]) > HALF_LANE:
             continue
         pace, cell = (s_after - s_before) / (oldest - newest), int(place)
-        for phase in range(int(max(newest, 0.0)), int(min(oldest, PHASES - 1.0)) + 1):
-            share = min(oldest, phase + 1.0) - max(newest, float(phase))
-            lane.observed[phase, cell] += share
-            lane.advanced[phase, cell] += share * pace
+        _add_from(lane, max(newest, 0.0), cell, 1.0, pace)
+        _add_from(lane, min(oldest, PHASES), cell, -1.0, -pace)
+
+
+@step
+def _add_from(lane: Lane, phase: float, cell: int, seconds: float, feet: float) -> None:
+    """Add to all that lies after a phase."""
+    whole, column = np.uint64(phase), np.uint64(cell)  # unsigned, which spares Numba's check for negative indices
+    late = phase - whole
+    for row, share in ((whole, 1 - late), (whole + np.uint64(1), late)):
+        lane.observed[row, column] += share * seconds
+        lane.advanced[row, column] += share * feet
 
 
 @step
@@ -85,6 +95,9 @@ def _follow(lane: Lane, speed: float, model: Model) -> int:
         state["u"], state["s"], state["speed"], state["blind"] = u, s, speed, blind
         if phase == PHASES or -u > model.max_gap + 2 or s < 3 * _CELL - BEHIND:
             break
+        for cell in range(_CELLS):
+            lane.observed[phase + 1, cell] += lane.observed[phase, cell]
+            lane.advanced[phase + 1, cell] += lane.advanced[phase, cell]
         place = (s + BEHIND) / _CELL
         observed = advanced = 0.0
         for cell in range(max(0, int(place) - _IN_SIGHT), min(_CELLS, int(place) + _IN_SIGHT + 1)):

@@ -40,6 +40,26 @@ def solve(factors: Array, values: Array) -> None:
 
 
 @step
+def solve_columns(factors: Array, values: Array) -> None:
+    """`solve` for many right-hand sides, side by side so that none waits for its previous row.
+
+    `values` has three rows of zeros before and after those of the system.
+    """
+    size = len(factors)
+    for row in range(size):
+        three, two, one, own = values[row], values[row + 1], values[row + 2], values[row + 3]
+        first, second, third = factors[row, 1], factors[row, 2], factors[row, 3]
+        for column in range(len(own)):
+            own[column] -= first * one[column] + second * two[column] + third * three[column]
+    for row in range(size - 1, -1, -1):
+        own, one, two, three = values[row + 3], values[row + 4], values[row + 5], values[row + 6]
+        inverse, first = factors[row, 0], factors[min(row + 1, size - 1), 1]
+        second, third = factors[min(row + 2, size - 1), 2], factors[min(row + 3, size - 1), 3]
+        for column in range(len(own)):
+            own[column] = own[column] * inverse - (first * one[column] + second * two[column] + third * three[column])
+
+
+@step
 def add_square(bands: Array, first: int, stencil: tuple[float, ...], weight: float) -> None:
     """Add the matrix of `weight * (stencil . unknowns[first:])²`."""
     for row in range(len(stencil)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ncc_pipeline.engine.jit import kernel, step
 from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
-from ncc_pipeline.engine.reconstruction.spline import Observations, Prior, basis, fit_freely, value_at
+from ncc_pipeline.engine.reconstruction.spline import Observations, Prior, basis, fit_freely, interval_of, value_at
 from ncc_pipeline.fragments import WIDTH, Array, T, X
 
 SEAM = 3  # coefficients that two pieces share
@@ -142,7 +142,7 @@ def _box_height(seen: Observations, anchor: Array) -> float:
 def _misses(seen: Observations, splines: Array, intervals: int) -> tuple[int, float]:
     count, squares = 0, 0.0
     for point in range(len(seen.times)):
-        interval = int(seen.times[point])
+        interval = interval_of(seen.times[point])
         if interval < intervals:
             weights = basis(seen.times[point] - interval)
             x_miss = seen.values[0, point] - value_at(splines[0], interval, weights)
@@ -161,7 +161,7 @@ def _sample(splines: Array, piece: Any, anchor: Array, direction: float, fit: Fi
         # Whole microseconds, so that a time that was observed comes back as the same number.
         samples.times[point] = np.rint((piece["origin"] + elapsed) * 1e6) / 1e6
         place = max(0.0, (elapsed - before) * knots_per_second)
-        interval = min(int(place), splines.shape[1] - 4)
+        interval = interval_of(min(place, splines.shape[1] - 4))
         share = place - interval
         weights = basis(share)
         for channel in range(len(splines)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncc_pipeline.engine.jit import kernel, step
-from ncc_pipeline.engine.reconstruction.banded import BANDS, add_square, factor, solve
+from ncc_pipeline.engine.reconstruction.banded import BANDS, add_square, factor, solve, solve_columns
 from ncc_pipeline.fragments import Array
 
 _CORRELATION_SECONDS = 0.3  # of tracker noise
@@ -51,8 +51,15 @@ class _Sums(NamedTuple):
     gram: Array
     moments: Array  # [channel, coefficient]
     coupling: Array  # [fragment, coefficient]
+    reach: Array  # [fragment]: the start and stop of its coupling
     totals: Array  # [fragment]: weight
     levels: Array  # [channel, fragment]: weighted values
+
+
+@step
+def interval_of(place: float) -> int:
+    """The `max` tells the compiler that no index will be negative."""
+    return max(0, int(np.int32(place)))
 
 
 @step
@@ -77,6 +84,7 @@ def fit_freely(seen: Observations, size: int, spacing: float, noise: float, prio
         np.zeros((size, BANDS)),
         np.zeros((channels, size)),
         np.zeros((fragments if fragments <= _MOST_OFFSETS else 1, size)),
+        np.empty((fragments, 2), np.uint64),
         np.zeros(fragments),
         np.zeros((channels, fragments)),
     )
@@ -84,9 +92,9 @@ def fit_freely(seen: Observations, size: int, spacing: float, noise: float, prio
     offsets, errors = np.zeros((channels, fragments)), np.full(channels, noise)
     trust, factors = np.ones(len(seen.times)), np.empty((size, BANDS))
     for fragment in range(fragments):
-        _accumulate(
-            seen, fragment, seen.bounds[fragment], seen.bounds[fragment + 1], _worth(seen, fragment, spacing), sums
-        )
+        start, stop = seen.bounds[fragment], seen.bounds[fragment + 1]
+        sums.reach[fragment, 0], sums.reach[fragment, 1] = int(seen.times[start]), int(seen.times[stop - 1]) + BANDS
+        _accumulate(seen, fragment, start, stop, _worth(seen, fragment, spacing), sums)
     for attempt in range(_PASSES):
         for channel in range(channels):
             bands, right, spline = problem.bands[channel], problem.right[channel], problem.splines[channel]
@@ -123,7 +131,7 @@ def _worth(seen: Observations, fragment: int, spacing: float) -> float:
 def _accumulate(seen: Observations, fragment: int, start: int, stop: int, weight: float, sums: _Sums) -> None:
     coupling = sums.coupling[min(fragment, len(sums.coupling) - 1)]
     for point in range(start, stop):
-        interval = int(seen.times[point])
+        interval = interval_of(seen.times[point])
         weights = basis(seen.times[point] - interval)
         add_square(sums.gram, interval, weights, weight)
         for place in range(BANDS):
@@ -168,26 +176,26 @@ def _remove_offsets(
     """Solve for the fragments' offsets through the Schur complement, and take them out of the problem."""
     count, size = sums.coupling.shape
     spline, right = problem.splines[channel], problem.right[channel]
-    response, schur = sums.coupling.copy(), np.empty((count, count))
+    response, schur = np.zeros((size + 6, count)), np.zeros((count, count))
     for one in range(count):
-        solve(factors, response[one])
+        for row in range(sums.reach[one, 0], sums.reach[one, 1]):
+            response[row + 3, one] = sums.coupling[one, row]
+    solve_columns(factors, response)
     for one in range(count):
-        start, stop = 0, size
-        while start < stop and sums.coupling[one, start] == 0:
-            start += 1
-        while start < stop and sums.coupling[one, stop - 1] == 0:
-            stop -= 1
-        own = sums.coupling[one, start:stop]
-        offsets[one] = precision * (sums.levels[channel, one] - _dot(own, spline[start:stop]))
-        for other in range(count):
-            schur[one, other] = -(precision**2) * _dot(own, response[other, start:stop])
+        offsets[one] = precision * sums.levels[channel, one]
+        for row in range(sums.reach[one, 0], sums.reach[one, 1]):
+            weight = precision * sums.coupling[one, row]
+            offsets[one] -= weight * spline[row]
+            for other in range(count):
+                schur[one, other] -= precision * weight * response[row + 3, other]
         schur[one, one] += precision * sums.totals[one] + 1 / spread**2
     _solve_dense(schur, offsets)
     for one in range(count):
-        shift = precision * offsets[one]
-        for row in range(size):
-            spline[row] -= shift * response[one, row]
-            right[row] -= shift * sums.coupling[one, row]
+        for row in range(sums.reach[one, 0], sums.reach[one, 1]):
+            right[row] -= precision * offsets[one] * sums.coupling[one, row]
+    for row in range(size):
+        spline[row] = right[row]
+    solve(factors, spline)
 
 
 @step
@@ -229,7 +237,7 @@ def _reweight(
     for fragment in range(len(seen.bounds) - 1):
         worth = _worth(seen, fragment, spacing)
         for point in range(seen.bounds[fragment], seen.bounds[fragment + 1]):
-            interval = int(seen.times[point])
+            interval = interval_of(seen.times[point])
             weights = basis(seen.times[point] - interval)
             x_miss = abs(seen.values[0, point] - offsets[0, fragment] - value_at(splines[0], interval, weights))
             y_miss = abs(seen.values[1, point] - offsets[1, fragment] - value_at(splines[1], interval, weights))
