@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import values
 from ncc_pipeline.formats.tables import BATCH_ROWS, ROW, SURPLUS
 from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.settings import HIGHEST_RATE
 from ncc_pipeline.times import MILLISECONDS_FROM
 
 _NUMBERS = ("timestamp", "frame", "x", "y", "length", "width", "direction", "confidence")
@@ -94,6 +96,20 @@ def _seconds(raw: pl.Series, parsed: pl.Series | None, dialect: Dialect) -> tupl
     if raw.dtype == pl.String and seconds.null_count() > raw.null_count():
         seconds = seconds.fill_null(values.dated_seconds(raw))
     return seconds, pl.Series(thousands != np.bincount(thousands, minlength=1).argmax())
+
+
+def check_unit_of_time(rows: pl.DataFrame, dialect: Dialect) -> None:
+    """No tracker reports thousands of points a second, so such times are not in the unit they were read in."""
+    time = pl.col("timestamp")
+    spans = rows.group_by("fragment_id").agg(seconds=time.max() - time.min(), steps=time.n_unique() - 1)
+    seconds, steps = spans.select(pl.sum("seconds", "steps")).row(0)
+    if steps > 2 * HIGHEST_RATE * seconds:
+        advice = (
+            "The column's name stands for milliseconds; if it holds seconds, rename it to timestamp"
+            if dialect.milliseconds
+            else "If the times are a spreadsheet's day numbers, save them as ISO 8601 or epoch seconds"
+        )
+        raise NccError(f"its points are only {seconds / steps:.1g} s apart. {advice}")
 
 
 def assemble(rows: pl.DataFrame, *, boxes: bool) -> Fragments:

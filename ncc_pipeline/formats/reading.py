@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,12 +13,13 @@ import polars as pl
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import columns, i24, mot, ngsim, values
-from ncc_pipeline.formats.points import Dialect, Tally, assemble, by_fragment, screen
+from ncc_pipeline.formats.points import Dialect, Tally, assemble, by_fragment, check_unit_of_time, screen
 from ncc_pipeline.formats.tables import is_parquet, open_table
 from ncc_pipeline.formats.text import first_bytes, open_text
 from ncc_pipeline.fragments import Fragments
 
 _REQUIRED = ("fragment_id", "timestamp", "x", "y")
+_JSON = re.compile(r'\A[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]')  # also behind a line that is no JSON
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ def open_source(path: Path, options: ReadOptions) -> Source:
             raise NccError("this is a workbook or a zip archive; save it as CSV, or unpack it")
         if not is_parquet(path):
             with open_text(path, options.encoding) as text:
-                if text.read(4096).lstrip().lstrip("[").lstrip().startswith(("{", "]")):
+                if _JSON.search(text.read(4096)):
                     return _open_json(path, options)
         return _open_table(path, options)
 
@@ -75,7 +77,7 @@ def read_labels(path: Path, encoding: str | None = None) -> pl.DataFrame:
             pl.DataFrame([values.ids(batch[name], from_text=table.separator is not None) for name in fields])
             for batch in table.batches()
         ]
-        if not batches:
+        if not any(batch["fragment_id"].count() for batch in batches):
             raise NccError("it holds no labels")
         labels = pl.concat(batches).drop_nulls("fragment_id").unique(maintain_order=True)
         if (twice := labels.filter(pl.col("fragment_id").is_duplicated())).height:
@@ -113,7 +115,10 @@ def _open_table(path: Path, options: ReadOptions) -> Source:
     dialect = Dialect(table.separator, fps, milliseconds, "line" if table.separator else "row")
 
     def rows(tally: Tally) -> Iterator[pl.DataFrame]:
-        for batch in by_fragment((screen(batch, dialect, tally) for batch in table.batches()), table.count_rows()):
+        screened = (screen(batch, dialect, tally) for batch in table.batches())
+        for number, batch in enumerate(by_fragment(screened, table.count_rows())):
+            if not number:
+                check_unit_of_time(batch, dialect)
             yield mot.centred(batch) if is_mot else ngsim.split_reused_ids(batch) if is_ngsim else batch
 
     return Source(str(path), rows, {"preset": "pixels", "sample_rate": fps} if is_mot else {})

@@ -123,6 +123,9 @@ def test_motchallenge_text_takes_its_rate_from_seqinfo(read, tmp_path, rest):
         ("id,frame,x,y\n1,2,3,4\n", "--fps"),
         ('id,t,x,y\n1,2,"3,400",4\n', "decimals or thousands"),
         ("id,t,x,y\n1,01/02/2024 10:00,3,4\n", "no usable time.*line 2"),
+        ("id,t,x,y\n1,45355.270833,3,4\n1,45355.270845,60,4\n", "spreadsheet's day numbers"),
+        ("id,Global_Time,x,y\n1,1118846980.2,3,4\n1,1118846980.3,9,4\n", "if it holds seconds"),
+        ("// June\n" + json.dumps(DOCUMENTS), "the JSON breaks at line 1"),
     ],
 )
 def test_what_cannot_be_read_is_refused_with_the_cause(read, content, message):
@@ -134,9 +137,10 @@ def test_labels_may_be_empty_but_not_contradictory(tmp_path):
     path = tmp_path / "labels.csv"
     path.write_text("fragment_id,object_id\n1,5.0\n2,\n")
     assert read_labels(path).select("fragment_id", "object_id").rows() == [("1", "5"), ("2", None)]
-    path.write_text("fragment_id,object_id\n1,5\n1,6\n")
-    with pytest.raises(ncc.NccError, match="more than one label"):
-        read_labels(path)
+    for rows, message in (("1,5\n1,6\n", "more than one label"), (",5\n", "no labels")):
+        path.write_text("fragment_id,object_id\n" + rows)
+        with pytest.raises(ncc.NccError, match=message):
+            read_labels(path)
 
 
 def test_a_load_accounts_for_every_row(db, tmp_path):
