@@ -92,7 +92,10 @@ def test_flow_and_mean_speed(recipe, truth):
 
 
 def test_doubtful_links(recipe, demo):
-    assert list(recipe("Doubtful links")["confidence"]) == sorted(demo.results("demo").links["confidence"].drop_nulls())[:20]
+    assert (
+        list(recipe("Doubtful links")["confidence"])
+        == sorted(demo.results("demo").links["confidence"].drop_nulls())[:20]
+    )
 
 
 def test_feeding_a_stream_and_its_lag(recipe, demo):
