@@ -116,7 +116,8 @@ def test_what_changed_since_a_run(recipe, demo):
 def test_time_ranges_use_the_index_once_a_stream_is_long(demo, title):
     with demo.session.transaction(force_rollback=True):
         demo.sql("""
-            INSERT INTO ncc.trajectories (stream, trajectory_id, first_timestamp, last_timestamp, provisional, changed_run)
+            INSERT INTO ncc.trajectories
+                (stream, trajectory_id, first_timestamp, last_timestamp, provisional, changed_run)
             SELECT 'demo', hour, 3600 * hour, 3600 * hour + 20, false, 0 FROM generate_series(1, 20000) hour;
             ANALYZE ncc.trajectories
         """)
