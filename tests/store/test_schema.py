@@ -55,6 +55,17 @@ def test_a_schema_from_a_newer_release_is_refused(db):
         stream_names(ncc.Database(db.conninfo))
 
 
+def test_a_tracker_needs_only_usage_and_insert(db):
+    tracker = "pg_database_owner"  # a role with no rights here, which the tests may take without creating one
+    db.sql(f"GRANT USAGE ON SCHEMA ncc TO {tracker}; GRANT INSERT ON ncc.fragments TO {tracker}; SET ROLE {tracker}")
+    db.insert(line("a", 0, 5))
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        db.sql("SELECT FROM ncc.inbox")
+    db.sql("RESET ROLE")
+    ncc.run(db)
+    assert db.fates() == {"a": "in_trajectory"}
+
+
 def test_a_stream_that_reads_another_takes_no_fragments_and_protects_its_source(db):
     db.insert(line("a", 0, 5))
     ncc.create_stream(db, "trial", source="default")
