@@ -1,5 +1,6 @@
 """The entry point: results go to stdout, all else to stderr, and a failure is one message."""
 
+import gc
 import logging
 import os
 import signal
@@ -39,3 +40,5 @@ def main() -> None:
         if os.environ.get("NCC_DEBUG"):
             raise
         sys.exit(f"Error: {type(error).__name__}: {error} (NCC_DEBUG=1 shows where)")
+    finally:
+        gc.freeze()  # collecting Numba's objects at exit would take a third of a short run
