@@ -5,9 +5,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 REPEATS = 3
+
+Figures = TypeVar("Figures", bound=tuple[float, ...])
 
 # A child's peak memory starts at its parent's, so a small process stands between.
 _WATCH = (
@@ -45,8 +47,9 @@ def usage_of(command: Sequence[str], environment: Mapping[str, str] | None = Non
     return Usage(time.perf_counter() - started, int(kilobytes) / 1024)
 
 
-def median_usage(usages: Sequence[Usage]) -> Usage:
-    return Usage(*map(statistics.median, zip(*usages)))
+def medians(measurements: Sequence[Figures]) -> Figures:
+    """Field by field."""
+    return type(measurements[0])(*map(statistics.median, zip(*measurements)))
 
 
 def require(condition: bool, claim: str) -> None:
