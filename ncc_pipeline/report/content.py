@@ -13,6 +13,7 @@ from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.results import Period
 from ncc_pipeline.store.streams import Cursor
 
+KINDS = ("fragments", "trajectories")
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a5195", "#8c6d31")
 
 _VERTICES = 200_000  # per kind of line, unless there are over half as many lines
@@ -44,10 +45,13 @@ class Content:
         first: float | None = self.fragments.select(pl.col("timestamp").min()).item()
         return first or 0.0
 
+    def lines(self, kind: str, direction: int) -> pl.DataFrame:
+        every: pl.DataFrame = getattr(self, kind)
+        return every.filter(direction=direction)
+
     def title(self, kind: str, direction: int) -> str:
-        lines: pl.DataFrame = getattr(self, kind)
-        way = {1: ", towards greater x", -1: ", towards lesser x", 0: ""}[direction]
-        return f"{lines.filter(direction=direction)['id'].n_unique():,} {kind}{way}"
+        way = {1: " towards greater x", -1: " towards lesser x", 0: ""}[direction]
+        return f"{kind.capitalize()}{way}: {self.lines(kind, direction)['id'].n_unique():,}"
 
 
 def gather(database: Database, name: str, period: Period) -> Content:

@@ -1,6 +1,8 @@
 """The report as one HTML file that needs no network."""
 
+from base64 import b64encode
 from importlib.resources import files
+from itertools import product
 from typing import IO, Any
 
 import jinja2
@@ -9,7 +11,7 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
-from ncc_pipeline.report.content import COLOURS, Content, polyline
+from ncc_pipeline.report.content import COLOURS, KINDS, Content, polyline
 from ncc_pipeline.times import iso
 
 _STEPS = {
@@ -24,30 +26,39 @@ _LAYOUT = {"template": "plotly_white", "margin": {"l": 60, "r": 10, "t": 40, "b"
 
 def write_page(content: Content, file: IO[bytes]) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(files(__package__).joinpath("page.html").read_text(encoding="utf-8"))
-    figures = {"diagram": _diagram(content), "graph": _graph_size(content), "time": _time_per_step(content)}
-    # Plotly escapes the characters that could end a script.
-    scripts = {name: figure.to_json() for name, figure in figures.items()}
-    file.write(template.render(content=content, figures=scripts, plotly=get_plotlyjs(), iso=iso).encode())
+    figures = {"diagram": _empty_diagram(content), "graph": _graph_size(content), "time": _time_per_step(content)}
+    page = environment.from_string(_resource("page.html")).render(
+        content=content,
+        # Plotly escapes the characters that could end a script.
+        figures={name: figure.to_json() for name, figure in figures.items()},
+        panels=[_panel(content, kind, direction) for direction in content.directions for kind in KINDS],
+        plotly=get_plotlyjs(),
+        diagram_script=_resource("diagram.js"),
+        iso=iso,
+    )
+    file.write(page.encode())
 
 
-def _diagram(content: Content) -> Any:
-    directions, kinds = content.directions, ("fragments", "trajectories")
-    titles = [content.title(kind, direction) for direction in directions for kind in kinds]
+def _resource(name: str) -> str:
+    return files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _panel(content: Content, kind: str, direction: int) -> dict[str, Any]:
+    lines = content.lines(kind, direction)
+    seconds, x = (b64encode(values.astype("<f4").tobytes()).decode() for values in polyline(lines, content.start))
+    return {"ids": lines["id"].rle().struct.field("value").to_list(), "seconds": seconds, "x": x}
+
+
+def _empty_diagram(content: Content) -> Any:
+    """A trace for each panel and colour, which diagram.js fills."""
+    directions, label = content.directions, "%{text}<br>%{x:.1f} s, x = %{y:.0f}<extra></extra>"
+    titles = [content.title(kind, direction) for direction in directions for kind in KINDS]
     figure = make_subplots(
         len(directions), 2, "all", "all", subplot_titles=titles, horizontal_spacing=0.02, vertical_spacing=0.08
     )
-    for row, direction in enumerate(directions, 1):
-        for column, kind in enumerate(kinds, 1):
-            for number, colour in enumerate(COLOURS):
-                lines = getattr(content, kind).filter(direction=direction, colour=number)
-                seconds, x = polyline(lines, content.start)
-                # Each id is sent once; the page repeats it for the vertices of its line.
-                runs = lines["id"].rle().struct.unnest()
-                meta = {"ids": runs["value"].to_list(), "vertices": runs["len"].to_list()}
-                trace = go.Scattergl(x=seconds, y=x, mode="lines", line={"color": colour, "width": 1.3}, meta=meta)
-                trace.hovertemplate = "%{text}<br>%{x:.1f} s, x = %{y:.0f}<extra></extra>"
-                figure.add_trace(trace, row, column)
+    for row, column, colour in product(range(len(directions)), range(len(KINDS)), COLOURS):
+        trace = go.Scatter(x=[], y=[], mode="lines", line={"color": colour, "width": 1.3}, hovertemplate=label)
+        figure.add_trace(trace, row + 1, column + 1)
     figure.update_xaxes(title=f"seconds since {iso(content.start)}", row=len(directions))
     figure.update_yaxes(title=f"x ({content.settings.units})", col=1)
     return figure.update_layout(height=100 + 420 * len(directions), showlegend=False, hovermode="closest", **_LAYOUT)

@@ -3,13 +3,14 @@ import shutil
 import polars as pl
 import pytest
 from matplotlib.image import imread
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 import ncc_pipeline as ncc
 from ncc_pipeline.report.writing import write_report
 from tests.support import START, line
 
 MARKUP = "</script><b>a&amp;"
+LINES = "#diagram .js-line"
 POSITION_ON_SCREEN = """([seconds, x]) => {
     const diagram = document.getElementById("diagram"), box = diagram.getBoundingClientRect();
     const { xaxis, yaxis } = diagram._fullLayout;
@@ -25,34 +26,68 @@ def stream(db):
     return db
 
 
-@pytest.mark.browser
-def test_the_page_works_in_a_browser_without_a_network(stream, tmp_path):
-    write_report(stream, "default", tmp_path / "report.html", (START, START + 100))
+@pytest.fixture
+def show(tmp_path):
+    """Opens a report in a browser without a network. The page must raise no error and fetch nothing."""
     browser_path = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     assert browser_path, "Chromium is not installed"
+    expect.set_options(timeout=60_000)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=browser_path, args=["--enable-unsafe-swiftshader"])
-        page, errors, requests = browser.new_page(offline=True), [], []
+        page, errors, requests = playwright.chromium.launch(executable_path=browser_path).new_page(offline=True), [], []
         page.on("pageerror", lambda error: errors.append(error))
         page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "report.html").as_uri())
-        page.wait_for_selector("body[data-ready]", timeout=120_000)
 
-        assert page.locator("#diagram .annotation-text").all_text_contents() == [
-            "2 fragments, towards greater x",
-            "1 trajectories, towards greater x",
-            "1 fragments, towards lesser x",
-            "1 trajectories, towards lesser x",
-        ]
-        assert "in trajectory\n3" in page.inner_text("#fates")
-        assert MARKUP in page.inner_text("#doubtful")
-        assert [page.locator(f"#{chart} .scatterlayer .trace").count() for chart in ("graph", "time")] == [2, 5]
+        def opened(db, *period):
+            write_report(db, "default", tmp_path / "report.html", *period)
+            page.goto((tmp_path / "report.html").as_uri())
+            page.wait_for_selector("body[data-ready]", timeout=120_000)
+            return page
 
-        page.mouse.move(*page.evaluate(POSITION_ON_SCREEN, [2.5, 150]), steps=5)
-        assert MARKUP in page.locator("#diagram .hovertext").text_content()
-        page.click("#doubtful button")
-        page.wait_for_function("document.getElementById('diagram').layout.xaxis.range[1] < 20")
+        yield opened
     assert (errors, len(requests)) == ([], 1)
+
+
+@pytest.mark.browser
+def test_the_page_shows_its_parts_and_ids_as_text(stream, show):
+    page = show(stream, (START, START + 100))
+    assert page.locator("#diagram .annotation-text").all_text_contents() == [
+        "Fragments towards greater x: 2",
+        "Trajectories towards greater x: 1",
+        "Fragments towards lesser x: 1",
+        "Trajectories towards lesser x: 1",
+    ]
+    assert (page.locator(LINES).count(), page.inner_text("#notice")) == (5, "")
+    assert "in trajectory\n3" in page.inner_text("#fates")
+    assert MARKUP in page.inner_text("#doubtful")
+    assert [page.locator(f"#{chart} .scatterlayer .trace").count() for chart in ("graph", "time")] == [2, 5]
+
+    page.mouse.move(*page.evaluate(POSITION_ON_SCREEN, [2.5, 150]), steps=5)
+    assert MARKUP in page.locator("#diagram .hovertext").text_content()
+    page.click("#doubtful button")
+    page.wait_for_function("document.getElementById('diagram').layout.xaxis.range[1] < 20")
+
+    page.mouse.move(*page.evaluate(POSITION_ON_SCREEN, [1, 50]))
+    page.mouse.down()
+    page.mouse.move(*page.evaluate(POSITION_ON_SCREEN, [4, 250]), steps=5)
+    page.mouse.up()
+    expect(page.locator(LINES)).to_have_count(2)  # the first fragment and its trajectory
+
+
+@pytest.mark.browser
+def test_a_crowded_page_says_that_it_shows_a_sample_and_zooming_shows_every_line(db, show):
+    ncc.load(db, pl.concat(line(str(n), n, n + 1, x0=-60 * n, rate=2) for n in range(5000)))
+    page = show(db)
+    expect(page.locator("#notice")).to_contain_text("Showing 4,000 of the 5,000 lines")
+    page.evaluate("void Plotly.relayout('diagram', {'xaxis.range': [100.5, 199.5]})")
+    expect(page.locator(LINES)).to_have_count(100)
+    expect(page.locator("#notice")).to_be_empty()
+    page.mouse.dblclick(*page.evaluate(POSITION_ON_SCREEN, [150, 30]), delay=30)
+    expect(page.locator(LINES)).to_have_count(4000)
+
+
+@pytest.mark.browser
+def test_the_page_of_an_empty_stream_opens(db, show):
+    assert show(db).locator(LINES).count() == 0
 
 
 def test_a_png_name_gives_the_diagram_alone(stream, tmp_path):
