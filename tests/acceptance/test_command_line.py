@@ -15,7 +15,7 @@ from tests.support import START, line, traffic
 def test_the_demo_prints_table_1_and_writes_a_report(ncc, tmp_path):
     table = ncc("demo").stdout
     assert re.search(r"Distinct objects +137 +548 +137\nFragments per GT +0 +3 +0\nSwitches per GT +0 +0 +0", table)
-    assert "137 trajectories" in (tmp_path / "ncc-demo.html").read_text()
+    assert "Trajectories towards greater x: 137" in (tmp_path / "ncc-demo.html").read_text()
 
 
 def test_from_a_file_through_several_processes_to_files(ncc, tmp_path):

@@ -130,7 +130,7 @@ def test_the_readme_takes_a_file_to_trajectories(url, tmp_path):
     assert "Verified" in printed
     assert "(12 rows)" in printed
     assert pl.read_csv(tmp_path / "trajectories.csv")["trajectory_id"].n_unique() == 12
-    assert "12 trajectories" in (tmp_path / "report.html").read_text()
+    assert "Trajectories towards greater x: 12" in (tmp_path / "report.html").read_text()
 
 
 def test_the_python_examples_print_what_their_comments_say(url, tmp_path):
