@@ -14,13 +14,13 @@ import polars as pl
 from benchmarks.mot import COMBINED, hota
 from benchmarks.tables import print_markdown
 from ncc_pipeline import OnlineSolver, Settings, Stitched, stitch
+from ncc_pipeline.analysis.scoring import evaluate
+from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.positions import correctly_linked, position_errors, straight_lines
 from ncc_pipeline.evaluation.scenes import JAM, QUEUES, ROUGH, simulate
-from ncc_pipeline.evaluation.traffic import Road
 from ncc_pipeline.formats.reading import ReadOptions, read_labels
 from ncc_pipeline.formats.writing import write_trajectories
-from ncc_pipeline.pipeline.files import stitch_file
-from ncc_pipeline.pipeline.scoring import evaluate
+from ncc_pipeline.operations.files import stitch_file
 
 Scores = dict[str, float]
 Target = tuple[str, bool]

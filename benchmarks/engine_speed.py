@@ -23,7 +23,7 @@ from ncc_pipeline.engine.costs.summary import summarise
 from ncc_pipeline.engine.in_memory import associate
 from ncc_pipeline.engine.reconstruction.banded import factor, solve
 from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
-from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
+from ncc_pipeline.engine.reconstruction.smooth import reconstruct
 from ncc_pipeline.engine.solver.graph import NONE, new_graph
 from ncc_pipeline.engine.solver.offline import least_cost
 from ncc_pipeline.engine.solver.search import add_nodes

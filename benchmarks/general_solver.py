@@ -6,8 +6,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from ncc_pipeline.engine.reconstruction.smooth import fit_for
 from ncc_pipeline.engine.reconstruction.spline import Observations, Problem, fit_freely
-from ncc_pipeline.engine.reconstruction.trajectories import fit_for
 from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges
 from ncc_pipeline.settings import Settings
 

@@ -5,8 +5,8 @@ import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, Cameras, simulate_in_parts
-from ncc_pipeline.evaluation.traffic import Road
 
 START = 1.7e9
 

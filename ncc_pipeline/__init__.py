@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from ncc_pipeline.engine.in_memory import stitch
     from ncc_pipeline.engine.solver.online import OnlineSolver
     from ncc_pipeline.errors import NccError
+    from ncc_pipeline.operations.administration import create_stream
     from ncc_pipeline.pipeline.jobs import RunSummary, backfill, run
     from ncc_pipeline.pipeline.loading import LoadReport, load
-    from ncc_pipeline.pipeline.streams import create_stream
     from ncc_pipeline.results import Stitched
     from ncc_pipeline.settings import Settings
     from ncc_pipeline.store.database import Database
@@ -42,7 +42,7 @@ _MODULES = {
     "Settings": "settings",
     "Stitched": "results",
     "backfill": "pipeline.jobs",
-    "create_stream": "pipeline.streams",
+    "create_stream": "operations.administration",
     "load": "pipeline.loading",
     "run": "pipeline.jobs",
     "stitch": "engine.in_memory",

@@ -15,11 +15,11 @@ import psycopg
 from polars.testing import assert_frame_equal
 
 import ncc_pipeline as ncc
+from ncc_pipeline.analysis.scoring import read_results
+from ncc_pipeline.analysis.verification import verify
+from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
-from ncc_pipeline.evaluation.traffic import Road
-from ncc_pipeline.pipeline.scoring import read_results
-from ncc_pipeline.pipeline.streams import status
-from ncc_pipeline.pipeline.verification import verify
+from ncc_pipeline.operations.administration import status
 
 ROOT = Path(__file__).parent.parent
 NCC = str(Path(sys.executable).with_name("ncc"))

@@ -2,7 +2,13 @@ import re
 
 from tests.support import ROOT
 
-LAYERS = [("cli", "airflow"), ("pipeline", "report"), ("store", "formats", "evaluation"), ("engine",)]
+LAYERS = [("cli", "airflow"), ("analysis", "operations", "report"), ("pipeline",), ("store", "formats", "evaluation"), ("engine",),]
+    ("cli", "airflow"),
+    ("analysis", "operations", "report"),
+    ("pipeline",),
+    ("store", "formats", "evaluation"),
+    ("engine",),
+]
 
 
 def test_imports_point_one_way():

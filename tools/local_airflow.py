@@ -11,8 +11,8 @@ import click
 import polars as pl
 
 import ncc_pipeline as ncc
+from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
-from ncc_pipeline.evaluation.traffic import Road
 from ncc_pipeline.store.embedded import EmbeddedServer
 from tools.deployment import Deployment, metadata_url
 

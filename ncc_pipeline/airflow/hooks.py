@@ -57,7 +57,7 @@ class NccHook(PostgresHook):
 
     def get_streams(self, *, skip_busy: bool = False) -> list[str]:
         """`skip_busy` leaves out the streams that another run or backfill is associating now."""
-        from ncc_pipeline.pipeline.streams import busy_streams, stream_names
+        from ncc_pipeline.operations.administration import busy_streams, stream_names
 
         database = self.get_database()
         if busy := busy_streams(database) if skip_busy else []:

@@ -14,7 +14,7 @@ from airflow.sdk import AssetAlias, BaseOperator, Context
 from ncc_pipeline.airflow.assets import TRAJECTORIES
 from ncc_pipeline.airflow.hooks import DEFAULT_CONNECTION, NccHook
 from ncc_pipeline.store.database import Database
-from ncc_pipeline.store.fragments import BATCH_SIZE
+from ncc_pipeline.store.stored_fragments import BATCH_SIZE
 from ncc_pipeline.times import Instant
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class _StreamOperator(BaseOperator):
             self.outlets = [*self.outlets, _WRITTEN]
 
     def execute(self, context: Context) -> dict[str, Any]:
-        from ncc_pipeline.pipeline.streams import left_behind
+        from ncc_pipeline.operations.administration import left_behind
 
         self._working = True
         try:

@@ -15,7 +15,7 @@ __all__ = ["NccNewFragmentsSensor"]
 
 
 def _count_waiting(conn_id: str, stream: str) -> int:
-    from ncc_pipeline.pipeline.streams import count_waiting
+    from ncc_pipeline.operations.administration import count_waiting
 
     return count_waiting(NccHook(conn_id).get_database(), stream)
 

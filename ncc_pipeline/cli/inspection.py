@@ -18,7 +18,7 @@ from ncc_pipeline.errors import NccError
 @options.database_option
 def status(stream: str | None, as_json: bool) -> None:
     """Show each stream's progress, the fates of its fragments, and its certificate."""
-    from ncc_pipeline.pipeline.streams import status
+    from ncc_pipeline.operations.administration import status
 
     found = status(open_database(), stream)
     if as_json:
@@ -63,7 +63,7 @@ def _status_rows(status: dict[str, Any]) -> list[tuple[str, Any]]:
 @options.stream_options
 def verify(stream: str) -> None:
     """Solve the stream's graph offline with OR-Tools, and account for every fragment."""
-    from ncc_pipeline.pipeline.verification import verify
+    from ncc_pipeline.analysis.verification import verify
 
     with progress_bars() as progress:
         result = verify(open_database(), stream, progress)
@@ -87,7 +87,7 @@ def verify(stream: str) -> None:
 @options.stream_options
 def explain(fragment: str, as_json: bool, stream: str) -> None:
     """Show a fragment's candidates, the parts of each cost, and why the winner won."""
-    from ncc_pipeline.pipeline.explanation import explain
+    from ncc_pipeline.analysis.explanation import explain
 
     result = explain(open_database(), stream, fragment)
     if as_json:
@@ -121,8 +121,8 @@ def evaluate(
     **reading: Any,
 ) -> None:
     """Score a stream against labels or true positions, and against physics."""
+    from ncc_pipeline.analysis.scoring import evaluate, read_results, read_truth
     from ncc_pipeline.formats.reading import ReadOptions, read_labels
-    from ncc_pipeline.pipeline.scoring import evaluate, read_results, read_truth
 
     period = options.period(start, end)
     scores = evaluate(
@@ -144,7 +144,7 @@ def evaluate(
 @options.stream_options
 def report(output: Path, start: str | None, end: str | None, stream: str) -> None:
     """Draw a stream as one self-contained page."""
-    from ncc_pipeline.report.writing import write_report
+    from ncc_pipeline.report.rendering import write_report
 
     write_report(open_database(), stream, output, options.period(start, end))
     click.echo(f"Wrote {output}", err=True)

@@ -8,7 +8,7 @@ import sys
 
 import click
 
-from ncc_pipeline.cli import database, inspection, streams, work
+from ncc_pipeline.cli import db_commands, inspection, stream_commands, work
 from ncc_pipeline.cli.options import database_option
 from ncc_pipeline.errors import NccError
 
@@ -23,7 +23,7 @@ def ncc() -> None:
     """
 
 
-for _command in (*work.COMMANDS, *inspection.COMMANDS, streams.stream, database.db):
+for _command in (*work.COMMANDS, *inspection.COMMANDS, stream_commands.stream, db_commands.db):
     ncc.add_command(_command)
 
 

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 @options.database_option
 def demo(seed: int, output: Path) -> None:
     """Simulate the paper's experiment and print its Table I."""
-    from ncc_pipeline.pipeline.demo import run_demo
-    from ncc_pipeline.report.writing import write_report
+    from ncc_pipeline.analysis.demo import run_demo
+    from ncc_pipeline.report.rendering import write_report
 
     database = open_database()
     with progress_bars() as progress:
@@ -105,7 +105,7 @@ def backfill(start: str | None, end: str | None, batch_size: int, stream: str) -
 @options.stream_options
 def export(kind: str, output: Path, start: str | None, end: str | None, stream: str) -> None:
     """Write results as .csv, .tsv, .parquet, I-24 .json or .jsonl, or MOTChallenge .txt."""
-    from ncc_pipeline.pipeline.files import export
+    from ncc_pipeline.operations.files import export
 
     with progress_bars() as progress:
         export(open_database(), stream, kind, output, options.period(start, end), progress)
@@ -133,7 +133,7 @@ def stitch(
     """Stitch a file in memory, with no database."""
     from ncc_pipeline.formats import writing
     from ncc_pipeline.formats.reading import ReadOptions
-    from ncc_pipeline.pipeline.files import stitch_file
+    from ncc_pipeline.operations.files import stitch_file
 
     for path in filter(None, (output, links)):
         writing.format_of(path)
@@ -164,7 +164,7 @@ def _print_load(path: Path, report: "LoadReport") -> None:
 
 
 def _print_run(database: "Database", summary: "RunSummary") -> None:
-    from ncc_pipeline.pipeline.streams import left_behind
+    from ncc_pipeline.operations.administration import left_behind
 
     click.echo(
         f"{shown(summary.stream)}: {summary.fragments:,} new fragments, {summary.replayed:,} replayed;"

@@ -5,7 +5,7 @@ import polars as pl
 from ncc_pipeline.engine.association import advance
 from ncc_pipeline.engine.cleaning import clean
 from ncc_pipeline.engine.costs.custom import LinkCost
-from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
+from ncc_pipeline.engine.reconstruction.smooth import reconstruct
 from ncc_pipeline.engine.window import DECISIONS, Window
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import Fragments

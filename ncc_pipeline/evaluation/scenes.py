@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.signal import lfilter
 
-from ncc_pipeline.evaluation.traffic import LANE_WIDTH, Road, Vehicle, drive
+from ncc_pipeline.evaluation.highway_simulator import LANE_WIDTH, Road, Vehicle, drive
 from ncc_pipeline.fragments import Array
 
 _PATTERN = 2000.0  # feet after which seams and masks repeat

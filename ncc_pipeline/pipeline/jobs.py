@@ -9,11 +9,11 @@ import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.pipeline.progress import Progress, silent
-from ncc_pipeline.pipeline.reconstruction import reconstruct_in_parallel
+from ncc_pipeline.pipeline.reconstruction_queue import reconstruct_in_parallel
 from ncc_pipeline.pipeline.writer import Writer
 from ncc_pipeline.store import inbox, locks, runs, streams
 from ncc_pipeline.store.database import Database, connect
-from ncc_pipeline.store.fragments import BATCH_SIZE
+from ncc_pipeline.store.stored_fragments import BATCH_SIZE
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
 from ncc_pipeline.times import Instant, epoch_seconds
 

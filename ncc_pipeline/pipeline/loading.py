@@ -11,7 +11,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.reading import ReadOptions, Source, frame_source, open_source
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.settings import Settings
-from ncc_pipeline.store import fragments, locks, streams
+from ncc_pipeline.store import locks, stored_fragments, streams
 from ncc_pipeline.store.database import Database, connect
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
 
@@ -58,10 +58,10 @@ def load(
         connection.commit()
         for batch in source.fragments(boxes=target.settings.preset == "pixels"):
             locks.lock_for_loading(connection, stream)
-            table = batch.table.with_columns(same=fragments.compare(connection, stream, batch))
+            table = batch.table.with_columns(same=stored_fragments.compare(connection, stream, batch))
             new, conflicting = table.filter(pl.col("same").is_null()), table.filter(~pl.col("same"))
             if new.height:
-                fragments.insert(connection, stream, batch.with_table(new))
+                stored_fragments.insert(connection, stream, batch.with_table(new))
             connection.commit()
             count_stored(report, new)
             report.unchanged += int(table.filter("same")["rows"].sum())

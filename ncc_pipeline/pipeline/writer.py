@@ -17,8 +17,8 @@ from ncc_pipeline.engine import checkpoint
 from ncc_pipeline.engine.association import Advance, advance
 from ncc_pipeline.engine.window import Window
 from ncc_pipeline.pipeline.progress import Progress
-from ncc_pipeline.pipeline.reconstruction import reconstruct_pending
-from ncc_pipeline.store import checkpoints, decisions, fragments, inbox, runs, streams, trajectories
+from ncc_pipeline.pipeline.reconstruction_queue import reconstruct_pending
+from ncc_pipeline.store import checkpoints, decisions, inbox, runs, stored_fragments, streams, trajectories
 from ncc_pipeline.store.streams import Cursor, Stream
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,9 @@ class Writer:
                 self.start_replay(*late)
                 self.finish_replay()
             cursor = self.stream.cursor
-            end = fragments.batch_end(self.connection, self.stream, cursor, until, self.batch_size, cautious=cautious)
+            end = stored_fragments.batch_end(
+                self.connection, self.stream, cursor, until, self.batch_size, cautious=cautious
+            )
             if end is None:
                 return
             self.progress("associating", self._move_cursor(end), total)
@@ -83,7 +85,9 @@ class Writer:
         old = checkpoints.digests(connection, stream.name)
         while True:
             stop = next((place for place in old if place > cursor and place.timestamp >= through), stream.cursor)
-            end = min(fragments.batch_end(connection, stream, cursor, stop.timestamp, self.batch_size) or stop, stop)
+            end = min(
+                stored_fragments.batch_end(connection, stream, cursor, stop.timestamp, self.batch_size) or stop, stop
+            )
             result, digest = self._process(window, cursor, end, replay=True)
             cursor, window = end, result.window
             finished = cursor == stream.cursor or (cursor == stop and digest == old[stop])
@@ -147,7 +151,7 @@ class Writer:
         """Associate one batch, and write its decisions and checkpoint. Also returns that one's digest."""
         stream, connection, started = self.stream, self.connection, time.perf_counter()
         inbox.take(connection, stream, after, end, staged=replay)
-        batch = fragments.read(connection, stream, after, end)
+        batch = stored_fragments.read(connection, stream, after, end)
         read = time.perf_counter()
         result = advance(window, batch, stream.settings)
         solved = time.perf_counter()

@@ -8,9 +8,9 @@ import polars as pl
 
 from ncc_pipeline.fragments import Array, concatenated_ranges
 from ncc_pipeline.settings import Settings, horizon
-from ncc_pipeline.store import fragments, health, results, streams
+from ncc_pipeline.store import statistics, stored_fragments, stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
-from ncc_pipeline.store.results import Period
+from ncc_pipeline.store.stored_results import Period
 from ncc_pipeline.store.streams import Cursor
 
 KINDS = ("fragments", "trajectories")
@@ -57,18 +57,18 @@ class Content:
 def gather(database: Database, name: str, period: Period) -> Content:
     with snapshot(database) as connection:
         stream = streams.get(connection, name)
-        links = pl.concat(results.links(connection, stream, period))
+        links = pl.concat(stored_results.links(connection, stream, period))
         count = links["trajectory_id"].n_unique()
         whole = pl.concat(
             _thinned(page.points.rename({"trajectory_id": "id"}), period, count)
-            for page in results.whole_trajectories(connection, stream, period)
+            for page in stored_results.whole_trajectories(connection, stream, period)
         )
         after = max(stream.beginning, Cursor(period[0], ""))
         pieces = [
             _thinned(batch.to_points().rename({"fragment_id": "id"}), period, links.height)
-            for batch in fragments.read_all(connection, stream, after, period[1] + horizon(stream.settings))
+            for batch in stored_fragments.read_all(connection, stream, after, period[1] + horizon(stream.settings))
         ]
-        batches = health.batches(connection, stream, period[0])
+        batches = statistics.batches(connection, stream, period[0])
     last = next((place for place, batch in enumerate(batches) if batch["cursor_timestamp"] >= period[1]), len(batches))
     parts = pl.concat(pieces) if pieces else whole.clear()
     # A vehicle that stands still shows no direction, but its trajectory does.
@@ -82,7 +82,7 @@ def gather(database: Database, name: str, period: Period) -> Content:
     )
     if stream.settings.preset == "pixels":
         parts, whole = (lines.with_columns(direction=0) for lines in (parts, whole))
-    fates = dict.fromkeys(health.FATES, 0) | dict(links["fate"].value_counts().rows())
+    fates = dict.fromkeys(statistics.FATES, 0) | dict(links["fate"].value_counts().rows())
     doubtful = links.drop_nulls("confidence").sort("confidence", "fragment_id").head(_DOUBTFUL)
     return Content(name, stream.settings, parts, whole, fates, doubtful, batches[: last + 1])
 

@@ -9,8 +9,8 @@ import math
 
 import sqlalchemy as sa
 
-from ncc_pipeline.store.fragments import span_parameters
 from ncc_pipeline.store.schema import inbox
+from ncc_pipeline.store.stored_fragments import span_parameters
 from ncc_pipeline.store.streams import Cursor, Stream
 
 _SPAN = """

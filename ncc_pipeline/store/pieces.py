@@ -9,11 +9,11 @@ import sqlalchemy as sa
 
 from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS
 from ncc_pipeline.fragments import Array, Fragments
-from ncc_pipeline.store import bulk, fragments, schema
+from ncc_pipeline.store import bulk, schema, stored_fragments
 from ncc_pipeline.store.streams import Cursor, Stream
 
 if TYPE_CHECKING:
-    from ncc_pipeline.engine.reconstruction.trajectories import Reconstruction
+    from ncc_pipeline.engine.reconstruction.smooth import Reconstruction
 
 _CLAIM = sa.text("""
     SELECT trajectory_id, first_timestamp, pending_piece, (
@@ -27,7 +27,7 @@ _CLAIM = sa.text("""
     FOR NO KEY UPDATE SKIP LOCKED
 """)
 _MEMBERS = sa.text(f"""
-    SELECT {fragments.COLUMNS}, id, f.rejection IS NULL AND f.fragment_id IS NOT NULL AND (
+    SELECT {stored_fragments.COLUMNS}, id, f.rejection IS NULL AND f.fragment_id IS NOT NULL AND (
         SELECT true FROM ncc.inbox i
         WHERE (i.stream, i.last_timestamp, i.fragment_id) = (:stream, d.last_timestamp, d.fragment_id) AND i.removed
         LIMIT 1
@@ -70,7 +70,7 @@ def claim(connection: sa.Connection, stream: Stream, after: Cursor, size: int) -
     rows = bulk.fetch(connection, _MEMBERS, {"stream": stream.name, "source": stream.source, **wanted})
     stale = {row[-2] for row in rows if not row[-1]}
     rows = [row for row in rows if row[-2] not in stale]
-    members = fragments.from_rows(rows, stream)
+    members = stored_fragments.from_rows(rows, stream)
     table = members.table.with_columns(trajectory_id=pl.Series([row[-2] for row in rows], dtype=pl.String))
     resume = {row.trajectory_id: (row.pending_piece, np.array(row.seam)) for row in claimed if row.pending_piece}
     return Claim(members.with_table(table), resume, Cursor(claimed[-1].first_timestamp, claimed[-1].trajectory_id))

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 
 import ncc_pipeline
+from ncc_pipeline.analysis.demo import run_demo
 from ncc_pipeline.cli.main import ncc as command_line
 from ncc_pipeline.evaluation.scenes import simulate
-from ncc_pipeline.pipeline.demo import run_demo
 from ncc_pipeline.pipeline.progress import silent
 from tests.support import NCC, ROOT, START, Sandbox, line
 

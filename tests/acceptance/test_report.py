@@ -6,7 +6,7 @@ from matplotlib.image import imread
 from playwright.sync_api import expect, sync_playwright
 
 import ncc_pipeline as ncc
-from ncc_pipeline.report.writing import write_report
+from ncc_pipeline.report.rendering import write_report
 from tests.support import START, line
 
 MARKUP = "</script><b>a&amp;"

@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.accuracy import score
 from ncc_pipeline import stitch
+from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.links import score_links
 from ncc_pipeline.evaluation.scenes import JAM, QUEUES, ROUGH, simulate
-from ncc_pipeline.evaluation.traffic import Road
 
 
 @pytest.mark.parametrize("seed", [11, 12])

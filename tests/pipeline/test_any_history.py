@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
 import ncc_pipeline as ncc
+from ncc_pipeline.operations.administration import drop_stream
 from ncc_pipeline.pipeline.jobs import associate
-from ncc_pipeline.pipeline.streams import drop_stream
 from tests.support import INSERT, START, InjectedError, crash_after, rows_of, traffic
 
 SETTINGS = ncc.Settings(max_gap=10, max_fragment_duration=30, repair_window=100)

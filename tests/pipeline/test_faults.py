@@ -9,8 +9,8 @@ import polars as pl
 import pytest
 
 import ncc_pipeline as ncc
+from ncc_pipeline.operations.administration import busy_streams
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
-from ncc_pipeline.pipeline.streams import busy_streams
 from ncc_pipeline.store.embedded import EmbeddedServer
 from tests.support import SHORT_HORIZON, InjectedError, Sandbox, crash_after, ending, line, traffic, wait_until
 

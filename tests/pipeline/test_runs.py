@@ -2,8 +2,8 @@ import polars as pl
 import pytest
 
 import ncc_pipeline as ncc
+from ncc_pipeline.analysis.verification import verify
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
-from ncc_pipeline.pipeline.verification import verify
 from ncc_pipeline.store import checkpoints
 from tests.support import SHORT_HORIZON, START, chains, ending, line, traffic
 

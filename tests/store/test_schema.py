@@ -8,7 +8,7 @@ from alembic.migration import MigrationContext
 from alembic.script import ScriptDirectory
 
 import ncc_pipeline as ncc
-from ncc_pipeline.pipeline.streams import drop_stream, stream_names
+from ncc_pipeline.operations.administration import drop_stream, stream_names
 from ncc_pipeline.store import schema
 from ncc_pipeline.store.database import connect, migrations_folder
 from tests.support import line

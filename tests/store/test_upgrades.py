@@ -7,8 +7,8 @@ from alembic.script import ScriptDirectory
 from polars.testing import assert_frame_equal
 
 import ncc_pipeline as ncc
-from ncc_pipeline.pipeline.streams import get_stream
-from ncc_pipeline.pipeline.verification import verify
+from ncc_pipeline.analysis.verification import verify
+from ncc_pipeline.operations.administration import get_stream
 from ncc_pipeline.store.database import migrations_folder
 from ncc_pipeline.store.schema import REVISION
 from tests.store.dump_database import DUMPS

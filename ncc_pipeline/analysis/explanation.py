@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ncc_pipeline.analysis.verification import processed
 from ncc_pipeline.engine.association import cost_alone, price
 from ncc_pipeline.engine.costs.candidates import LINK
 from ncc_pipeline.engine.costs.link import Parts
 from ncc_pipeline.engine.solver.graph import RESOLUTION
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.pipeline.verification import processed
 from ncc_pipeline.settings import horizon
-from ncc_pipeline.store import results, streams
+from ncc_pipeline.store import stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.streams import Cursor
 
@@ -32,7 +32,7 @@ def explain(database: Database, name: str, fragment_id: str) -> Explanation:
     """Costs depend only on the horizon before a fragment, so they can be computed again exactly."""
     with snapshot(database) as connection:
         stream = streams.get(connection, name)
-        found = results.fate_of(connection, stream, fragment_id)
+        found = stored_results.fate_of(connection, stream, fragment_id)
         if found is None:
             raise NccError(f"stream {name!r} has no fragment {fragment_id!r}")
         if found.fate not in ("in_trajectory", "excluded"):

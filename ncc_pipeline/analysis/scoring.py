@@ -11,9 +11,9 @@ from ncc_pipeline.evaluation.positions import correctly_linked, identity_scores,
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import Settings, engine_unit
-from ncc_pipeline.store import results, streams
+from ncc_pipeline.store import stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
-from ncc_pipeline.store.results import ALWAYS, Period
+from ncc_pipeline.store.stored_results import ALWAYS, Period
 
 _MATCHING_FEET = 8.0  # less than a lane, and half a car
 _MATCHING_BOX_HEIGHTS = 0.25
@@ -23,8 +23,8 @@ def read_results(database: Database, name: str, period: Period = ALWAYS) -> tupl
     """All of the period at once, in memory."""
     with snapshot(database) as connection:
         stream = streams.get(connection, name)
-        links = pl.concat(results.links(connection, stream, period))
-        pages = list(results.whole_trajectories(connection, stream, period))
+        links = pl.concat(stored_results.links(connection, stream, period))
+        pages = list(stored_results.whole_trajectories(connection, stream, period))
     points = pl.concat(page.points for page in pages).filter(pl.col("timestamp").is_between(*period))
     return Stitched(links, pl.concat(page.trajectories for page in pages), points), stream.settings
 

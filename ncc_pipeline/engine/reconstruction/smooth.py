@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, lookahead
-from ncc_pipeline.engine.reconstruction.pieces import PIECE, SEAM, Fit, Samples, fit_pieces, sample_rates
+from ncc_pipeline.engine.reconstruction.piece_fitting import PIECE, SEAM, Fit, Samples, fit_pieces, sample_rates
 from ncc_pipeline.engine.reconstruction.spline import Prior
 from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges
 from ncc_pipeline.results import points_frame

@@ -6,7 +6,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.writing import creating
 from ncc_pipeline.report.content import gather
 from ncc_pipeline.store.database import Database
-from ncc_pipeline.store.results import ALWAYS, Period
+from ncc_pipeline.store.stored_results import ALWAYS, Period
 
 
 def write_report(database: Database, stream: str, path: Path, period: Period = ALWAYS) -> None:

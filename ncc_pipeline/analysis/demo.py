@@ -2,13 +2,13 @@
 
 import polars as pl
 
+from ncc_pipeline.analysis.scoring import read_results
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_links
 from ncc_pipeline.evaluation.scenes import simulate
 from ncc_pipeline.pipeline.jobs import run
 from ncc_pipeline.pipeline.loading import load
 from ncc_pipeline.pipeline.progress import Progress
-from ncc_pipeline.pipeline.scoring import read_results
 from ncc_pipeline.store.database import Database
 
 _BATCH_SIZE = 50  # small, so that the report has a curve to draw

@@ -17,7 +17,7 @@ from ncc_pipeline.engine.solver.offline import least_cost
 from ncc_pipeline.engine.window import Window
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.pipeline.progress import Progress, silent
-from ncc_pipeline.store import checkpoints, fragments, health, results, streams
+from ncc_pipeline.store import checkpoints, statistics, stored_fragments, stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.streams import Cursor, Stream
 
@@ -36,11 +36,11 @@ def processed(
     connection: sa.Connection, stream: Stream, after: Cursor, until: float, progress: Progress = silent
 ) -> tuple[pl.DataFrame, Summaries]:
     """The decisions and summaries of the fragments that association took in, in stream order."""
-    decided = [results.decisions_on(connection, stream, pl.Series(dtype=pl.String))]
+    decided = [stored_results.decisions_on(connection, stream, pl.Series(dtype=pl.String))]
     summaries = [Window.empty().summaries]
-    for batch in fragments.read_all(connection, stream, after, min(until, stream.cursor.timestamp)):
+    for batch in stored_fragments.read_all(connection, stream, after, min(until, stream.cursor.timestamp)):
         usable, _ = clean(batch, stream.settings)
-        stored = results.decisions_on(connection, stream, usable.table["fragment_id"])
+        stored = stored_results.decisions_on(connection, stream, usable.table["fragment_id"])
         table = usable.table.join(stored, on="fragment_id", how="semi", maintain_order="left")
         decided.append(table.select("fragment_id").join(stored, on="fragment_id", maintain_order="left"))
         summaries.append(summarise(usable.with_table(table), Model.of(stream.settings)))
@@ -51,13 +51,13 @@ def processed(
 def verify(database: Database, name: str, progress: Progress = silent) -> Verification:
     with snapshot(database) as connection:
         stream = streams.get(connection, name)
-        if edits := health.unrepaired_edits(connection, stream):
+        if edits := statistics.unrepaired_edits(connection, stream):
             raise NccError(f"{edits:,} processed fragments have been edited or deleted since; see `ncc status`")
-        problems = health.inconsistencies(connection, stream)
+        problems = statistics.inconsistencies(connection, stream)
         for cursor in checkpoints.digests(connection, name):
             if checkpoints.read(connection, name, cursor) is None:
                 problems.append(f"the checkpoint at {cursor.timestamp} is corrupt; `ncc backfill` rewrites it")
-        fates, exceptions = health.fates(connection, stream)[0], health.counts(connection, stream)["exceptions"]
+        fates, exceptions = statistics.fates(connection, stream)[0], statistics.counts(connection, stream)["exceptions"]
         stored, summaries = processed(connection, stream, stream.beginning, math.inf, progress)
 
     settings, ids = stream.settings, stored["fragment_id"]

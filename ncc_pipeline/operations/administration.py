@@ -8,7 +8,7 @@ import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.settings import Settings, horizon
-from ncc_pipeline.store import health, inbox, locks, streams
+from ncc_pipeline.store import inbox, locks, statistics, streams
 from ncc_pipeline.store.database import Database, connect, snapshot
 from ncc_pipeline.store.streams import Stream
 from ncc_pipeline.times import Instant, epoch_seconds, iso
@@ -108,7 +108,7 @@ def _backfill_command(connection: sa.Connection, stream: Stream) -> str | None:
 
 
 def _status(connection: sa.Connection, stream: Stream) -> dict[str, Any]:
-    (fates, repaired), counts = health.fates(connection, stream), health.counts(connection, stream)
+    (fates, repaired), counts = statistics.fates(connection, stream), statistics.counts(connection, stream)
     exceptions = counts.pop("exceptions")
     return {
         "stream": stream.name,
@@ -119,9 +119,9 @@ def _status(connection: sa.Connection, stream: Stream) -> dict[str, Any]:
         "fragments": {"total": sum(fates.values()), **fates},
         "repaired": repaired,
         "duplicates": counts.pop("duplicates"),
-        "unrepaired_edits": health.unrepaired_edits(connection, stream),
+        "unrepaired_edits": statistics.unrepaired_edits(connection, stream),
         "trajectories": counts,
         "certificate": {"optimal": not exceptions, "exceptions": exceptions, "horizon": horizon(stream.settings)},
         "backfill": _backfill_command(connection, stream),
-        "last_run": health.last_run(connection, stream),
+        "last_run": statistics.last_run(connection, stream),
     }

@@ -13,9 +13,9 @@ from ncc_pipeline.pipeline.loading import LoadReport, count_refused, count_store
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import Settings
-from ncc_pipeline.store import pieces, results, streams
+from ncc_pipeline.store import pieces, stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
-from ncc_pipeline.store.results import ALWAYS, Period
+from ncc_pipeline.store.stored_results import ALWAYS, Period
 
 log = logging.getLogger(__name__)
 
@@ -33,13 +33,13 @@ def export(
     with snapshot(database) as connection:
         found = streams.get(connection, stream)
         if kind == "links":
-            writing.write_frames(results.links(connection, found, period), path)
+            writing.write_frames(stored_results.links(connection, found, period), path)
         elif kind == "trajectories" and writing.is_table(path):
-            writing.write_frames(results.trajectories(connection, found, period), path)
+            writing.write_frames(stored_results.trajectories(connection, found, period), path)
         else:
             if pending := pieces.count_pending(connection, stream):
                 log.warning("%d trajectories still await reconstruction, and lack points; `ncc run` adds them", pending)
-            pages = results.whole_trajectories(connection, found, period)
+            pages = stored_results.whole_trajectories(connection, found, period)
             writing.write_trajectories(counted(pages), path, found.settings.sample_rate)
 
 

@@ -26,7 +26,7 @@ def create(
     name: str, source: str | None, since: str | None, settings_file: Path | None, **settings: str | None
 ) -> None:
     """Create a stream. Times are seconds; lengths are in its units."""
-    from ncc_pipeline.pipeline.streams import create_stream, get_stream
+    from ncc_pipeline.operations.administration import create_stream, get_stream
 
     database, given = open_database(), options.given_settings(settings_file, settings)
     inherited = {}
@@ -40,7 +40,7 @@ def create(
 @options.database_option
 def list_streams() -> None:
     """Print the name of each stream."""
-    from ncc_pipeline.pipeline.streams import stream_names
+    from ncc_pipeline.operations.administration import stream_names
 
     for name in stream_names(open_database()):
         click.echo(shown(name))
@@ -52,7 +52,7 @@ def list_streams() -> None:
 @options.database_option
 def show(name: str, as_json: bool) -> None:
     """Print a stream's settings, as TOML that `create --settings` reads."""
-    from ncc_pipeline.pipeline.streams import get_stream
+    from ncc_pipeline.operations.administration import get_stream
 
     settings = get_stream(open_database(), name).settings.model_dump()
     if as_json:
@@ -68,7 +68,7 @@ def show(name: str, as_json: bool) -> None:
 @options.database_option
 def drop(name: str) -> None:
     """Delete a stream, its own fragments and its results."""
-    from ncc_pipeline.pipeline.streams import drop_stream
+    from ncc_pipeline.operations.administration import drop_stream
 
     drop_stream(open_database(), name)
     click.echo(f"Dropped stream {shown(name)}")

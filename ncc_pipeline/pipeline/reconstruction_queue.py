@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import sqlalchemy as sa
 
 from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
+from ncc_pipeline.engine.reconstruction.smooth import reconstruct
 from ncc_pipeline.pipeline.progress import Progress
 from ncc_pipeline.store import locks, pieces, runs
 from ncc_pipeline.store.database import Database, connect
