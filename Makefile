@@ -26,7 +26,7 @@ airflow: $(READY)
 	$(BIN)/python -m tools.local_airflow $(ARGS)
 
 accuracy: $(READY)
-	$(BIN)/python -m benchmarks.accuracy $(DATA)
+	$(BIN)/python -m benchmarks.accuracy $(DATA) $(ARGS)
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks.speed $(ARGS)

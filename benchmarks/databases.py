@@ -15,7 +15,7 @@ from benchmarks.measuring import Usage, usage_of
 from benchmarks.workloads import Workload
 from ncc_pipeline.store.embedded import EmbeddedServer
 
-_NCC = str(Path(sys.executable).with_name("ncc"))
+NCC = str(Path(sys.executable).with_name("ncc"))
 _numbers = itertools.count()
 
 # `ncc run` logs two runs: association, then reconstruction.
@@ -69,7 +69,7 @@ def new_database(cache: Path, template: str | None = None) -> Iterator[str]:
 
 
 def run_ncc(url: str, *arguments: str | Path) -> Usage:
-    return usage_of([_NCC, "--database", url, *map(str, arguments)])
+    return usage_of([NCC, "--database", url, *map(str, arguments)])
 
 
 @contextmanager

@@ -2,40 +2,38 @@
 
 import math
 import os
-import sys
 import tempfile
+import tomllib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numba
 import numpy as np
 import polars as pl
 
+from benchmarks.databases import NCC
 from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, objective, problem_of
 from benchmarks.measuring import Row, median_seconds, require, usage_of
 from benchmarks.workloads import FULL_SIZE, USUAL
-from ncc_pipeline import Settings
+from ncc_pipeline import Settings, calibrate
 from ncc_pipeline.engine.association import cost_alone, graph_arrays, in_steps, price
 from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.costs.candidates import LINK
-from ncc_pipeline.engine.costs.model import Model
-from ncc_pipeline.engine.costs.summary import summarise
 from ncc_pipeline.engine.in_memory import associate
+from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.interface import LINK
 from ncc_pipeline.engine.reconstruction.banded import factor, solve
 from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
-from ncc_pipeline.engine.reconstruction.smooth import reconstruct
 from ncc_pipeline.engine.solver.graph import NONE, new_graph
 from ncc_pipeline.engine.solver.offline import least_cost
 from ncc_pipeline.engine.solver.search import add_nodes
 from ncc_pipeline.engine.window import Window
+from ncc_pipeline.evaluation.roundabout_simulator import Roundabout, simulate_roundabout
 from ncc_pipeline.fragments import Array, Fragments
 
 _PAPERS_RATE = 100  # fragments a second
 _SAMPLED_TRAJECTORIES = 500
-_FIRST_STITCH = """
-import ncc_pipeline, polars
-ncc_pipeline.stitch(polars.DataFrame({"fragment_id": "a", "timestamp": [0, 1, 2], "x": [0, 50, 100], "y": 6}))
-"""
+_EXAMPLE = Path(__file__).parent.parent / "docs/fragments.csv"
 
 
 @numba.njit  # type: ignore[untyped-decorator]
@@ -57,25 +55,67 @@ def engine(cache: Path) -> Iterator[Row]:
     yield from _reconstruction(fragments.with_table(members))
 
 
+def junction(cache: Path) -> Iterator[Row]:
+    """Four roundabouts side by side, each as full as it can be, repeated in time."""
+    scene = simulate_roundabout(Roundabout(vehicles=300, seconds=600)).points
+    settings, seconds = calibrate(scene, Settings(preset="plane")), []
+    for repeats in (2, 20):
+        copies = (
+            scene.with_columns(
+                pl.col("fragment_id") + f"-{turn}-{site}", pl.col("timestamp") + 650 * turn, pl.col("x") + 150 * site
+            )
+            for turn in range(repeats)
+            for site in range(4)
+        )
+        fragments = Fragments.from_points(pl.concat(copies))
+        seconds.append(median_seconds(partial(associate, fragments, settings), 3))
+        ratio = f"{seconds[-1] / seconds[0]:.1f} × the time" * (len(seconds) > 1)
+        yield Row(
+            f"Association on the plane: {len(fragments):,} fragments",
+            f"{len(fragments) / seconds[-1]:,.0f} fragments/s",
+            "",
+            ratio,
+        )
+
+
+def calibration(cache: Path) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        pl.scan_parquet(FULL_SIZE.files(cache)).sink_parquet(f"{folder}/hour.parquet")
+        usage = usage_of([NCC, "calibrate", f"{folder}/hour.parquet", "-o", f"{folder}/site.toml"])
+        learned = Settings(**tomllib.loads(Path(folder, "site.toml").read_text()))
+    yield Row("`ncc calibrate` on the full-size hour", f"{usage.seconds:.0f} s, {usage.megabytes:.0f} MB")
+    fragments = Fragments.from_points(pl.read_parquet(FULL_SIZE.files(cache)))
+    calibrated, plain = (
+        len(fragments) / median_seconds(partial(associate, fragments, each), 3) for each in (learned, Settings())
+    )
+    yield Row(
+        "… association with its settings",
+        f"{calibrated:,.0f} fragments/s",
+        f"the defaults, {plain:,.0f}",
+        f"{calibrated / plain:.2f} ×",
+    )
+
+
 def first_run(cache: Path) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
-        cold, warm = (usage_of([sys.executable, "-c", _FIRST_STITCH], environment).seconds for _ in range(2))
-    yield Row("First run, which compiles the kernels", f"{cold:.0f} s", f"the second, {warm:.1f} s")
+        command = [NCC, "stitch", str(_EXAMPLE), "-o", f"{folder}/out.csv"]
+        cold, warm = (usage_of(command, environment).seconds for _ in range(2))
+    yield Row("The first `ncc stitch`, which compiles the kernels", f"{cold:.0f} s", f"the second, {warm:.1f} s")
 
 
 def _association(name: str, fragments: Fragments) -> Row:
     rate = len(fragments) / median_seconds(lambda: associate(fragments, Settings()))
     baseline, ratio = f"the paper's {_PAPERS_RATE}/s", f"{rate / _PAPERS_RATE:,.0f} ×"
-    return Row(f"Association in memory: {name}", f"{rate:,.0f} fragments/s", baseline, ratio, "≥ 300 ×")
+    return Row(f"Association in memory: {name}", f"{rate:,.0f} fragments/s", baseline, ratio)
 
 
 def _solver(fragments: Fragments) -> Row:
     settings = Settings()
-    summaries = summarise(fragments, Model.of(settings))
+    summaries = model_of(settings).summarise(fragments)
     candidates = price(summaries, 0, fragments.table["fragment_id"], settings)
     links, alone = candidates[candidates["inner"] == LINK], cost_alone(summaries.outlines, settings)
-    nodes, edges = graph_arrays(Window.empty(), summaries.outlines, links, settings)
+    nodes, edges = graph_arrays(Window.empty(model_of(settings)), summaries.outlines, links, settings)
     earlier, later, costs = np.array(links["earlier"]), np.array(links["later"]), in_steps(links["cost"])
 
     def online() -> int:
@@ -89,9 +129,7 @@ def _solver(fragments: Fragments) -> Row:
     require(online() == offline(), "the solver's cost equals OR-Tools'")
     ours, theirs = median_seconds(online), median_seconds(offline)
     work = f"Solver: {len(nodes):,} fragments, {len(links):,} links"
-    return Row(
-        work, f"{ours * 1e3:.1f} ms", f"OR-Tools, {theirs * 1e3:.0f} ms", f"{theirs / ours:.0f} × faster", "≥ 15 ×"
-    )
+    return Row(work, f"{ours * 1e3:.1f} ms", f"OR-Tools, {theirs * 1e3:.0f} ms", f"{theirs / ours:.0f} × faster")
 
 
 def _reconstruction(members: Fragments) -> Iterator[Row]:
@@ -112,11 +150,12 @@ def _reconstruction(members: Fragments) -> Iterator[Row]:
         found = objective(bands, free, spline), objective(bands, free, free + clarabel_step(arguments))
         require(math.isclose(*found, rel_tol=1e-4, abs_tol=1e-3), "the objective equals Clarabel's")
     sample = members.with_table(pl.concat(tables))
-    points = len(reconstruct(sample, Settings()).samples.times)
-    ours = median_seconds(lambda: reconstruct(sample, Settings()))
+    model = model_of(Settings())
+    points = model.reconstruct(sample, {}).table["points"].sum()
+    ours = median_seconds(lambda: model.reconstruct(sample, {}))
     theirs = median_seconds(lambda: [clarabel_step(arguments) for arguments in inputs], 3)
-    for work, seconds, target in (
-        (f"Reconstruction's quadratic programs: {len(tables)} trajectories", median_seconds(solve_all), "≥ 20 ×"),
-        (f"… with robust weights, offsets and {points:,} output points", ours, ""),
+    for work, seconds in (
+        (f"Reconstruction's quadratic programs: {len(tables)} trajectories", median_seconds(solve_all)),
+        (f"… with robust weights, offsets and {points:,} output points", ours),
     ):
-        yield Row(work, f"{seconds:.3f} s", f"Clarabel, {theirs:.2f} s", f"{theirs / seconds:.0f} × faster", target)
+        yield Row(work, f"{seconds:.3f} s", f"Clarabel, {theirs:.2f} s", f"{theirs / seconds:.0f} × faster")

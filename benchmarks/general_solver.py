@@ -6,13 +6,13 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from ncc_pipeline.engine.reconstruction.smooth import fit_for
+from ncc_pipeline.engine.models.highway.highway_model import HighwayModel
 from ncc_pipeline.engine.reconstruction.spline import Observations, Problem, fit_freely
 from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges
 from ncc_pipeline.settings import Settings
 
-FIT = fit_for(Settings())
-BEND = FIT.max_acceleration * FIT.spacing**2
+FIT = HighwayModel(Settings()).fit
+BEND = HighwayModel(Settings()).limit * FIT.spacing**2
 
 
 def problem_of(members: Fragments) -> Problem:
@@ -20,8 +20,12 @@ def problem_of(members: Fragments) -> Problem:
     starts, stops = members.spans.T
     points = members.points[:, concatenated_ranges(starts, stops)]
     points = np.ascontiguousarray(points - points[:, [points[T].argmin()]])
-    seen = Observations(points[T] / FIT.spacing, points[1:], np.cumsum([0, *(stops - starts)]))
-    return fit_freely(seen, int(seen.times.max()) + 4, FIT.spacing, FIT.noise, FIT.prior, np.full((2, 3), np.nan))
+    seen = Observations(
+        points[T] / FIT.spacing, points[1:], np.cumsum([0, *(stops - starts)]), np.zeros(len(starts), np.int64)
+    )
+    return fit_freely(
+        seen, int(seen.times.max()) + 4, FIT.spacing, FIT.noise, FIT.prior, np.full((2, 3), np.nan), False, None
+    )
 
 
 def matrix_of(bands: Array) -> Any:

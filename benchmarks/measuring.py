@@ -23,7 +23,6 @@ class Row(NamedTuple):
     measured: str
     baseline: str = ""
     ratio: str = ""
-    target: str = ""
 
 
 class Usage(NamedTuple):

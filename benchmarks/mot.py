@@ -12,7 +12,7 @@ import trackeval
 COMBINED = "COMBINED_SEQ"
 
 
-def hota(tracks: Mapping[Path, Path]) -> dict[str, float]:
+def hota(tracks: Mapping[Path, Path], *, preprocess: bool = True) -> dict[str, float]:
     """`tracks` maps each sequence's folder, with its gt.txt and seqinfo.ini, to the file to score."""
     with tempfile.TemporaryDirectory() as name, contextlib.redirect_stdout(io.StringIO()):
         folder = Path(name)
@@ -27,6 +27,7 @@ def hota(tracks: Mapping[Path, Path]) -> dict[str, float]:
                 "GT_FOLDER": str(folder / "gt"),
                 "TRACKERS_FOLDER": str(folder / "trackers"),
                 "SKIP_SPLIT_FOL": True,
+                "DO_PREPROC": preprocess,
                 "SEQ_INFO": {sequence.name: None for sequence in tracks},
             }
         )

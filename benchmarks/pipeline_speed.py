@@ -44,7 +44,7 @@ def _against_copy(cache: Path, url: str, name: str) -> Iterator[Row]:
     runs, copies = zip(*((_final_run(cache, url), _copy_out_and_in(cache, url)) for _ in range(REPEATS)))
     run, copy = medians(runs), medians(copies)
     measured, ratio = f"{run.seconds:.1f} s, {run.megabytes:.0f} MB", f"{run.seconds / copy.seconds:.1f} ×"
-    yield Row(f"{name}: {_size(url)}", measured, f"COPY, {copy.seconds:.1f} s", ratio, "≤ 5 ×; aim 2 ×")
+    yield Row(f"{name}: {_size(url)}", measured, f"COPY, {copy.seconds:.1f} s", ratio)
     yield Row("… its seconds", run.steps())
 
 
@@ -75,7 +75,7 @@ def scaling(cache: Path) -> Iterator[Row]:
 
     _, base = measure(USUAL)
     baseline = f"the usual size, {base.seconds:.1f} s, {base.megabytes:.0f} MB"
-    for name, workload, target in (("duration", LONG_TIME, "≤ 12 ×, ≤ 1.2 ×"), ("road length", LONG_ROAD, "≤ 12 ×")):
+    for name, workload in (("duration", LONG_TIME), ("road length", LONG_ROAD)):
         size, usage = measure(workload)
         ratios = f"{usage.seconds / base.seconds:.1f} × time, {usage.megabytes / base.megabytes:.2f} × memory"
         yield Row(
@@ -83,7 +83,6 @@ def scaling(cache: Path) -> Iterator[Row]:
             f"{usage.seconds:.0f} s, {usage.megabytes:.0f} MB",
             baseline,
             ratios,
-            target,
         )
 
 
@@ -143,7 +142,7 @@ def scheduled(cache: Path) -> Iterator[Row]:
         measured = f"{late.seconds:.1f} s, {late.megabytes:.0f} MB"
         return measured, f"{name}, {other.seconds:.1f} s", f"{late.seconds / other.seconds:.2f} ×"
 
-    yield Row(f"A run of {_MINUTE:,} fragments after {processed:,}", *against("an empty stream", fresh), "≤ 1.2 ×")
+    yield Row(f"A run of {_MINUTE:,} fragments after {processed:,}", *against("an empty stream", fresh))
     yield Row("… its seconds", late.steps(), fresh.steps())
     yield Row("… its write-ahead log", f"{late.log_bytes / 1e6:.0f} MB", f"{fresh.log_bytes / 1e6:.0f} MB")
     yield Row("… the same run", *against("a stream ten minutes old", early))

@@ -7,13 +7,17 @@ from pathlib import Path
 
 import click
 
-from benchmarks import engine_speed, pipeline_speed
+from benchmarks import engine_speed, pipeline_speed, storage
 from benchmarks.measuring import Row
 from benchmarks.tables import print_markdown
 from ncc_pipeline.store.embedded import EmbeddedServer
 
 _PARTS = {
     "engine": engine_speed.engine,
+    "junction": engine_speed.junction,
+    "calibration": engine_speed.calibration,
+    "results": storage.results,
+    "retention": storage.retention,
     "usual": pipeline_speed.usual,
     "scheduled": pipeline_speed.scheduled,
     "scaling": pipeline_speed.scaling,

@@ -1,4 +1,4 @@
-"""Every minute, stitch what is new in each stream.
+"""Every minute, stitch what is new in each stream that has work.
 
 Streams are mapped as task groups, so one that fails or lags holds up no other. Runs may overlap or
 come out of order; the result is the same.
@@ -20,7 +20,7 @@ RECONSTRUCTION_TASKS = int(os.environ.get("NCC_RECONSTRUCTION_TASKS", "1"))
     schedule="* * * * *",
     start_date=datetime(2020, 1, 1, tzinfo=UTC),
     catchup=False,
-    max_active_runs=3,
+    max_active_runs=8,  # a stream with a long backlog keeps one of these to itself
     default_args={"retries": 2, "retry_delay": timedelta(seconds=10), "execution_timeout": timedelta(hours=1)},
     tags={"ncc"},
     doc_md=__doc__,
@@ -28,8 +28,8 @@ RECONSTRUCTION_TASKS = int(os.environ.get("NCC_RECONSTRUCTION_TASKS", "1"))
 def ncc_online() -> None:
     @task
     def find_streams() -> list[str]:
-        # Waiting behind a long backfill would use up the active runs, and so hold up every stream.
-        return NccHook().get_streams(skip_busy=get_current_context()["dag_run"].run_type == "scheduled")
+        kind = get_current_context()["dag_run"].run_type
+        return NccHook().get_streams_with_work(skip_busy=kind == "scheduled", too_late=kind == "backfill")
 
     @task_group
     def stitch(stream: str) -> None:

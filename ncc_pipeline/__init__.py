@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ncc_pipeline.engine.calibration.loop import calibrate
     from ncc_pipeline.engine.in_memory import stitch
     from ncc_pipeline.engine.solver.online import OnlineSolver
     from ncc_pipeline.errors import NccError
@@ -26,6 +27,7 @@ __all__ = [
     "Settings",
     "Stitched",
     "backfill",
+    "calibrate",
     "create_stream",
     "load",
     "run",
@@ -42,6 +44,7 @@ _MODULES = {
     "Settings": "settings",
     "Stitched": "results",
     "backfill": "pipeline.jobs",
+    "calibrate": "engine.calibration.loop",
     "create_stream": "operations.administration",
     "load": "pipeline.loading",
     "run": "pipeline.jobs",

@@ -19,9 +19,12 @@ ATTRIBUTES = pl.Schema(
         "direction": pl.Int16,
         "confidence": pl.Float64,
         "object_class": pl.String,
+        "sensor": pl.String,
     }
 )
-T, X, Y, LENGTH, WIDTH = range(5)
+TEXTS = ("object_class", "sensor")
+T, X, Y, LENGTH, WIDTH, SCORE = range(6)
+UNTRACKED = r"^(?i)(-1(\.0+)?|none|nan|null|<na>)$"  # the ids of detections that belong to no track
 MOST_POINTS = 1_000_000  # in one fragment
 
 
@@ -29,8 +32,8 @@ MOST_POINTS = 1_000_000  # in one fragment
 class Fragments:
     """`table` has `fragment_id`, `last_timestamp`, the ATTRIBUTES, and the `start` and `stop` of its points.
 
-    `points` has the rows T, X and Y and, for boxes that change size, LENGTH and WIDTH. Filtering or
-    sorting the table moves no points.
+    `points` has the rows T, X and Y and, for boxes, LENGTH, WIDTH and SCORE. Where the table says
+    `degrees`, X and Y are longitude and latitude. Filtering or sorting the table moves no points.
     """
 
     table: pl.DataFrame
@@ -53,6 +56,12 @@ class Fragments:
     def in_order(self) -> Self:
         return self.with_table(self.table.sort("last_timestamp", "fragment_id"))
 
+    def copied(self) -> Self:
+        """With points of its own, end to end in the order of the table."""
+        starts, stops = self.spans.T
+        table = with_spans(self.table.with_columns(count=stops - starts))
+        return type(self)(table, np.take(self.points, concatenated_ranges(starts, stops), axis=1))
+
     def to_points(self) -> pl.DataFrame:
         """One row per point."""
         starts, stops = self.spans.T
@@ -69,7 +78,10 @@ class Fragments:
     @classmethod
     def from_points(cls, frame: pl.DataFrame, *, boxes: bool = False) -> Self:
         """Group rows of `fragment_id, timestamp, x, y` and any ATTRIBUTES. `boxes` keeps a size per point."""
-        frame = _checked(frame)
+        degrees = "x" not in frame.columns and {"longitude", "latitude"} <= set(frame.columns)
+        frame = _checked(frame.with_columns(x="longitude", y="latitude") if degrees else frame)
+        if boxes and "height" in frame.columns and "length" not in frame.columns:
+            frame = frame.rename({"width": "length", "height": "width"}, strict=False).cast({"width": pl.Float64})
         missing = [pl.lit(None, kind).alias(name) for name, kind in ATTRIBUTES.items() if name not in frame.columns]
         frame = frame.with_columns(missing).sort("fragment_id", "timestamp", "x", "y")
         time, sizes = pl.col("timestamp"), pl.col("length", "width", "confidence").fill_nan(None)
@@ -77,10 +89,11 @@ class Fragments:
             time.filter(time.is_finite()).max().clip(0).fill_null(0.0).alias("last_timestamp"),
             sizes.median(),
             pl.col("direction").cast(pl.Float64).fill_nan(None).mean().sign().cast(pl.Int16),
-            pl.col("object_class").cast(pl.String).drop_nulls().mode().min(),
+            *(pl.col(name).cast(pl.String).drop_nulls().mode().min() for name in TEXTS),
+            degrees=degrees,
             count=pl.len().cast(pl.Int64),
         )
-        channels = frame.select("timestamp", "x", "y", *(("length", "width") if boxes else ()))
+        channels = frame.select("timestamp", "x", "y", *(("length", "width", "confidence") if boxes else ()))
         points = np.array(channels.to_numpy().T, order="C")
         return cls(with_spans(table), points)
 
@@ -92,13 +105,23 @@ def _checked(frame: pl.DataFrame) -> pl.DataFrame:
         raise NccError(f"{unnamed} rows have no fragment_id")
     if frame.schema["timestamp"] == pl.Datetime:
         frame = frame.with_columns(pl.col("timestamp").dt.epoch("us") / 1e6)
-    numbers = [
-        name for name in ("timestamp", "x", "y", *ATTRIBUTES) if name in frame.columns and name != "object_class"
-    ]
+    numbers = [name for name in ("timestamp", "x", "y", *ATTRIBUTES) if name in frame.columns and name not in TEXTS]
     for name in numbers:
         if not (frame.schema[name].is_numeric() or frame.schema[name] == pl.Null):
             raise NccError(f"the column {name} holds {frame.schema[name]}, not numbers")
     return frame.with_columns(pl.col("fragment_id").cast(pl.String), pl.col(numbers).cast(pl.Float64))
+
+
+def looks_like_degrees(rows: pl.DataFrame) -> bool:
+    """Whether x and y are within the range of degrees, and objects creep by a tiny fraction of a unit."""
+    x, y, time = pl.col("x"), pl.col("y"), pl.col("timestamp")
+    reach, extent = rows.select(
+        pl.max_horizontal(x.abs().max(), y.abs().max()), extent=(x.max() - x.min()) + (y.max() - y.min())
+    ).row(0)
+    if not (rows.height and 0 < extent < 2 and reach <= 360):
+        return False
+    tracks = rows.group_by("fragment_id").agg(speed=(x.max() - x.min() + y.max() - y.min()) / (time.max() - time.min()))
+    return bool(tracks.select(pl.col("speed").filter(pl.col("speed").is_between(1e-9, 1e9)).median() < 1e-3).item())
 
 
 def with_spans(table: pl.DataFrame) -> pl.DataFrame:
@@ -116,3 +139,13 @@ def concatenated_ranges(starts: Array, stops: Array) -> Array:
     counts = stops - starts
     indices: Array = np.repeat(stops - np.cumsum(counts), counts) + np.arange(counts.sum())
     return indices
+
+
+def first_at_least(values: Array, starts: Array, stops: Array, bounds: Array) -> Array:
+    """A binary search in each of many sorted stretches of `values`."""
+    low, high = np.array(starts, np.int64), np.array(stops, np.int64)
+    while (searching := low < high).any():
+        middle = (low + high) // 2
+        below = values[np.minimum(middle, len(values) - 1)] < bounds
+        low, high = np.where(searching & below, middle + 1, low), np.where(searching & ~below, middle, high)
+    return low

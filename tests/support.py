@@ -19,7 +19,7 @@ from ncc_pipeline.analysis.scoring import read_results
 from ncc_pipeline.analysis.verification import verify
 from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
-from ncc_pipeline.operations.administration import status
+from ncc_pipeline.operations.status import status
 
 ROOT = Path(__file__).parent.parent
 NCC = str(Path(sys.executable).with_name("ncc"))

@@ -41,7 +41,7 @@ def test_position_and_identity_scores_of_a_shifted_half():
     points = stitch(line("a", 0, 4.9, x0=3)).points
     owners = pl.DataFrame({"trajectory_id": ["a"], "object_id": ["1"]})
     assert position_errors(points, truth, owners) == pytest.approx(
-        {"x_rmse": 3, "y_rmse": 0, "x_rmse_observed": 3}, abs=1e-3
+        {"x_rmse": 3, "y_rmse": 0, "x_rmse_observed": 3, "rmse": 3}, abs=1e-3
     )
     assert identity_scores(points, truth, 8) == pytest.approx(
         {"idf1": 2 / 3, "mota": 0.5, "matched_distance": 3}, abs=1e-3

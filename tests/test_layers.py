@@ -2,7 +2,7 @@ import re
 
 from tests.support import ROOT
 
-LAYERS = [("cli", "airflow"), ("analysis", "operations", "report"), ("pipeline",), ("store", "formats", "evaluation"), ("engine",),]
+LAYERS = [
     ("cli", "airflow"),
     ("analysis", "operations", "report"),
     ("pipeline",),

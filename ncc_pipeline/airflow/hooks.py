@@ -2,20 +2,24 @@
 
 import json
 import os
+import time
+from datetime import timedelta
 from typing import Any
 
 from airflow.providers.postgres.hooks.postgres import PostgresHook
 from airflow.sdk import Connection
+from airflow.sdk.configuration import conf
 from airflow.sdk.exceptions import AirflowNotFoundException
 from airflow.sdk.log import mask_secret
 from psycopg.conninfo import make_conninfo
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.store.database import Database, parse_url
+from ncc_pipeline.store.database import Database, parse_url, with_credentials
 
 __all__ = ["NccHook"]
 
 DEFAULT_CONNECTION = "ncc_default"
+DELAY = timedelta(minutes=1)  # by which a scheduled run keeps a stream's clock behind its own
 
 
 class NccHook(PostgresHook):
@@ -50,16 +54,47 @@ class NccHook(PostgresHook):
         found = self.connection
         extras = {key: value for key, value in found.extra_dejson.items() if key not in self.ignored_extra_options}
         given = {"host": found.host, "port": found.port, "user": found.login, "password": found.password}
-        parameters: dict[str, Any] = {**given, "dbname": self.database or found.schema, **extras}
-        return Database(
-            make_conninfo("application_name=ncc", **{key: value for key, value in parameters.items() if value})
-        )
+        parameters: dict[str, Any] = {
+            **given,
+            "dbname": self.database or found.schema,
+            "options": self.options,
+            **extras,
+        }
+        url = make_conninfo("application_name=ncc", **{key: value for key, value in parameters.items() if value})
+        return with_credentials(Database(url), self._iam_login) if found.extra_dejson.get("iam") else Database(url)
+
+    def _iam_login(self) -> dict[str, Any]:
+        return dict(zip(("user", "password", "port"), self.get_iam_token(self.connection)))
 
     def get_streams(self, *, skip_busy: bool = False) -> list[str]:
-        """`skip_busy` leaves out the streams that another run or backfill is associating now."""
+        """`skip_busy` leaves out the streams that another run, backfill or reconstruction has now."""
         from ncc_pipeline.operations.administration import busy_streams, stream_names
 
         database = self.get_database()
         if busy := busy_streams(database) if skip_busy else []:
             self.log.info("Leaving out %s, which other runs are at work on", busy)
         return [name for name in stream_names(database) if name not in busy]
+
+    def get_streams_with_work(self, *, skip_busy: bool = False, too_late: bool = False) -> list[str]:
+        """Those with fragments to take in or trajectories to close, longest waiting first; none that is paused.
+
+        With `too_late`, fragments behind the repair window count as work.
+        """
+        from ncc_pipeline.operations.administration import streams_with_work
+
+        clock = time.time() - DELAY.total_seconds()
+        return self._mappable(streams_with_work(self.get_database(), clock, skip_busy=skip_busy, too_late=too_late))
+
+    def get_running_streams(self, *, with_retention: bool = False) -> list[str]:
+        """Those that have results and are not paused; or of those, the ones that have something to prune."""
+        from ncc_pipeline.operations.administration import running_streams
+        from ncc_pipeline.operations.retention import by_retention
+
+        found = running_streams(self.get_database())
+        return self._mappable([stream.name for stream in found if by_retention(stream) or not with_retention])
+
+    def _mappable(self, names: list[str]) -> list[str]:
+        limit = conf.getint("core", "max_map_length", fallback=1024)
+        if len(names) > limit:
+            self.log.warning("Taking %d of %d streams, the most that [core] max_map_length allows", limit, len(names))
+        return names[:limit]

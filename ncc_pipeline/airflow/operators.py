@@ -7,20 +7,25 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from airflow.sdk import AssetAlias, BaseOperator, Context
+from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
 
 from ncc_pipeline.airflow.assets import TRAJECTORIES
-from ncc_pipeline.airflow.hooks import DEFAULT_CONNECTION, NccHook
+from ncc_pipeline.airflow.hooks import DEFAULT_CONNECTION, DELAY, NccHook
+from ncc_pipeline.errors import StreamBusyError
 from ncc_pipeline.store.database import Database
 from ncc_pipeline.store.stored_fragments import BATCH_SIZE
 from ncc_pipeline.times import Instant
 
-if TYPE_CHECKING:
-    from ncc_pipeline.pipeline.jobs import RunSummary
-
-__all__ = ["NccAssociateOperator", "NccBackfillOperator", "NccReconstructOperator"]
+__all__ = [
+    "NccAssociateOperator",
+    "NccBackfillOperator",
+    "NccCalibrateOperator",
+    "NccPruneOperator",
+    "NccReconstructOperator",
+]
 
 # An asset among the outlets gets an event on every success; through an alias, only when the task adds one.
 _WRITTEN = AssetAlias("ncc_trajectories_written")
@@ -44,14 +49,11 @@ class _StreamOperator(BaseOperator):
             self.outlets = [*self.outlets, _WRITTEN]
 
     def execute(self, context: Context) -> dict[str, Any]:
-        from ncc_pipeline.operations.administration import left_behind
-
         self._working = True
         try:
-            database = NccHook(self.conn_id).get_database()
-            summary = asdict(self._work(database, context))
-            if warning := left_behind(database, str(self.stream)):
-                self.log.warning("%s", warning)
+            summary = self._work(NccHook(self.conn_id).get_database(), context)
+        except StreamBusyError as busy:
+            raise AirflowSkipException(f"{busy}; the next scheduled run does what is left") from None
         finally:
             self._working = False
         self.log.info("Done: %s", summary)
@@ -64,7 +66,7 @@ class _StreamOperator(BaseOperator):
         if self._working:
             raise TaskStopped("stopped; the next run resumes from the last checkpoint")
 
-    def _work(self, database: Database, context: Context) -> "RunSummary":
+    def _work(self, database: Database, context: Context) -> dict[str, Any]:
         raise NotImplementedError
 
     def _progress(self, phase: str, done: int, total: int | None) -> None:
@@ -79,6 +81,8 @@ class NccAssociateOperator(_StreamOperator):
     trajectories; None leaves it at the newest fragment. `until` stops at a time instead, and `final`
     closes everything. In a run of Airflow's own backfill, the task also takes in what was too late for
     other runs, up to the end of its interval.
+
+    In a scheduled run without `until` or `final`, the task is skipped if another run has the stream.
     """
 
     template_fields = (*_StreamOperator.template_fields, "until", "batch_size")
@@ -89,7 +93,7 @@ class NccAssociateOperator(_StreamOperator):
         *,
         until: Instant | None = None,
         final: bool = False,
-        delay: timedelta | None = timedelta(minutes=1),
+        delay: timedelta | None = DELAY,
         batch_size: int | str = BATCH_SIZE,
         **kwargs: Any,
     ) -> None:
@@ -99,14 +103,14 @@ class NccAssociateOperator(_StreamOperator):
         self.delay = delay
         self.batch_size = batch_size
 
-    def _work(self, database: Database, context: Context) -> "RunSummary":
+    def _work(self, database: Database, context: Context) -> dict[str, Any]:
         from ncc_pipeline.pipeline.jobs import associate
 
         run, until = context["dag_run"], _given(self.until)
         clock = math.inf if self.final else until
         if clock is None and self.delay is not None:
             clock = run.run_after - self.delay
-        return associate(
+        summary = associate(
             database,
             str(self.stream),
             until=until,
@@ -114,16 +118,21 @@ class NccAssociateOperator(_StreamOperator):
             too_late_until=(run.data_interval_end or run.run_after) if run.run_type == "backfill" else None,
             batch_size=int(self.batch_size),
             progress=self._progress,
+            wait=self.final or until is not None or not _is_scheduled(context),
         )
+        return asdict(summary)
 
 
 class NccReconstructOperator(_StreamOperator):
-    """Compute the points of the trajectories that await them. Several tasks on one stream share the work."""
+    """Compute the points of the trajectories that await them. Several tasks on one stream share the work.
 
-    def _work(self, database: Database, context: Context) -> "RunSummary":
+    In a scheduled run, the task is skipped while another run associates the stream.
+    """
+
+    def _work(self, database: Database, context: Context) -> dict[str, Any]:
         from ncc_pipeline.pipeline.jobs import reconstruct
 
-        return reconstruct(database, str(self.stream), progress=self._progress)
+        return asdict(reconstruct(database, str(self.stream), progress=self._progress, wait=not _is_scheduled(context)))
 
 
 class NccBackfillOperator(_StreamOperator):
@@ -148,15 +157,61 @@ class NccBackfillOperator(_StreamOperator):
         self.end = end
         self.batch_size = batch_size
 
-    def _work(self, database: Database, context: Context) -> "RunSummary":
+    def _work(self, database: Database, context: Context) -> dict[str, Any]:
         from ncc_pipeline.pipeline import jobs
 
         stream, start, end = str(self.stream), _given(self.start), _given(self.end)
         common: dict[str, Any] = {"batch_size": int(self.batch_size), "progress": self._progress}
         if end is not None and start == end:
             associated = jobs.associate(database, stream, until=end, too_late_until=end, **common)
-            return jobs.with_points(database, associated, self._progress)
-        return jobs.backfill(database, stream, start=start, end=end, **common)
+            return asdict(jobs.with_points(database, associated, self._progress))
+        return asdict(jobs.backfill(database, stream, start=start, end=end, **common))
+
+
+class NccCalibrateOperator(_StreamOperator):
+    """Calibrate on a stream's newest fragments, and report how the site has drifted from its settings.
+
+    It changes nothing. It returns the `drift` in words and the `settings` that were learned; with
+    `fail_on_drift`, it fails if there is any drift, so that Airflow's alerts tell of it.
+    """
+
+    _writes_points = False
+
+    def __init__(self, *, fail_on_drift: bool = False, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.fail_on_drift = fail_on_drift
+
+    def _work(self, database: Database, context: Context) -> dict[str, Any]:
+        from ncc_pipeline.analysis.calibrating import calibrate_stream
+
+        stream, calibration = calibrate_stream(database, str(self.stream), {})
+        drift = calibration.drift_from(stream.settings)
+        for line in drift:
+            self.log.warning("Stream %r has drifted: %s", stream.name, line)
+        if drift and self.fail_on_drift:
+            raise AirflowFailException(f"stream {stream.name!r} has drifted: {'; '.join(drift)}")
+        return {"stream": stream.name, "drift": drift, "settings": calibration.settings.model_dump(mode="json")}
+
+
+class NccPruneOperator(_StreamOperator):
+    """Drop what is older than the stream's `retention` and `result_retention`. Without those it drops nothing."""
+
+    _writes_points = False
+
+    def _work(self, database: Database, context: Context) -> dict[str, Any]:
+        from ncc_pipeline.operations import retention
+        from ncc_pipeline.operations.administration import get_stream
+
+        stream, fragments, trajectories = str(self.stream), 0, 0
+        for before, results in retention.by_retention(get_stream(database, stream)):
+            dropped = retention.prune(database, stream, before, results=results, progress=self._progress)
+            fragments, trajectories = fragments + dropped[0], trajectories + dropped[1]
+        return {"stream": stream, "fragments": fragments, "trajectories": trajectories}
+
+
+def _is_scheduled(context: Context) -> bool:
+    """Such a task must not wait for a stream: it would use up the DAG's active runs, and so hold up every stream."""
+    return bool(context["dag_run"].run_type == "scheduled")
 
 
 def _given(instant: Instant | None) -> Instant | None:

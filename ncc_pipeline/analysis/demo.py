@@ -1,22 +1,31 @@
-"""The paper's experiment, through the database."""
+"""The paper's experiment, or a roundabout, through the database."""
 
 import polars as pl
 
 from ncc_pipeline.analysis.scoring import read_results
+from ncc_pipeline.engine.calibration.loop import calibrate
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_links
+from ncc_pipeline.evaluation.roundabout_simulator import simulate_roundabout
 from ncc_pipeline.evaluation.scenes import simulate
+from ncc_pipeline.operations.administration import create_stream, stream_names
 from ncc_pipeline.pipeline.jobs import run
 from ncc_pipeline.pipeline.loading import load
 from ncc_pipeline.pipeline.progress import Progress
+from ncc_pipeline.settings import Settings
 from ncc_pipeline.store.database import Database
 
+_SHORT_HORIZON = Settings(max_gap=5, max_fragment_duration=20)  # so that the graph levels off, as in the paper
 _BATCH_SIZE = 50  # small, so that the report has a curve to draw
 
 
-def run_demo(database: Database, seed: int, progress: Progress) -> tuple[str, dict[str, dict[str, float]]]:
+def run_demo(database: Database, name: str, seed: int, progress: Progress) -> tuple[str, dict[str, dict[str, float]]]:
     """The stream's name, and the scores in each column of Table I."""
-    stream, scene = f"demo-{seed}" if seed else "demo", simulate(seed=seed)
+    stream = "demo" + "-roundabout" * (name == "roundabout") + f"-{seed}" * bool(seed)
+    scene = simulate_roundabout(seed=seed) if name == "roundabout" else simulate(seed=seed)
+    if stream not in stream_names(database):
+        settings = calibrate(scene.points, Settings(preset="plane")) if name == "roundabout" else _SHORT_HORIZON
+        create_stream(database, stream, settings)
     if load(database, scene.points, stream, progress=progress).conflicts:
         raise NccError(f"stream {stream!r} holds other fragments than the demo's; choose another --seed")
     run(database, stream, final=True, batch_size=_BATCH_SIZE, progress=progress)

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from ncc_pipeline.analysis.verification import processed
 from ncc_pipeline.engine.association import cost_alone, price
-from ncc_pipeline.engine.costs.candidates import LINK
-from ncc_pipeline.engine.costs.link import Parts
+from ncc_pipeline.engine.models.interface import LINK, PARTS
 from ncc_pipeline.engine.solver.graph import RESOLUTION
 from ncc_pipeline.errors import NccError
+from ncc_pipeline.results import LINKS
 from ncc_pipeline.settings import horizon
-from ncc_pipeline.store import stored_results, streams
+from ncc_pipeline.store import decisions, stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.streams import Cursor
 
@@ -40,8 +41,13 @@ def explain(database: Database, name: str, fragment_id: str) -> Explanation:
         reach = horizon(stream.settings)
         after = max(stream.beginning, Cursor(math.nextafter(found.last_timestamp - reach, -math.inf), ""))
         stored, summaries = processed(connection, stream, after, found.last_timestamp + reach)
+        if fragment_id not in stored["fragment_id"]:
+            [decision] = (
+                decisions.read(connection, name, pl.Series([fragment_id])).select(LINKS.names()).rows(named=True)
+            )
+            return Explanation(decision | {"note": "its points were pruned"}, None, {})
 
-    settings, rows = stream.settings, stored.rows(named=True)
+    settings, rows = stream.settings, stored.select(LINKS.names()).rows(named=True)
     index = int((stored["fragment_id"] == fragment_id).arg_true()[0])
     successors = {row["predecessor_id"]: row for row in rows if row["predecessor_id"]}
     pairs = price(summaries, index, stored["fragment_id"], settings, margin=_NEAR_MISS)
@@ -60,7 +66,7 @@ def explain(database: Database, name: str, fragment_id: str) -> Explanation:
                 "this fragment lies inside it" if pair["inner"] == index else "it lies inside this fragment",
             )
         if len(candidates[kind]) < _MOST_SHOWN or verdict == "chosen":
-            costs = {part: round(float(pair[part]), 3) for part in ("cost", *Parts._fields)}
+            costs = {part: round(float(pair[part]), 3) for part in ("cost", *PARTS)}
             candidates[kind].append({"fragment_id": other["fragment_id"], **costs, "verdict": verdict})
     alone = float(cost_alone(summaries.outlines[index : index + 1], settings)[0]) * RESOLUTION
     return Explanation(rows[index], alone, candidates)

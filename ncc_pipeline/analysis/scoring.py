@@ -1,22 +1,22 @@
 """Score a stream's stored results."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
 
+from ncc_pipeline.engine.corrections import projected
+from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_confidence, score_links
 from ncc_pipeline.evaluation.plausibility import plausibility
 from ncc_pipeline.evaluation.positions import correctly_linked, identity_scores, position_errors
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.results import Stitched
-from ncc_pipeline.settings import Settings, engine_unit
+from ncc_pipeline.settings import Settings
 from ncc_pipeline.store import stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.stored_results import ALWAYS, Period
-
-_MATCHING_FEET = 8.0  # less than a lane, and half a car
-_MATCHING_BOX_HEIGHTS = 0.25
 
 
 def read_results(database: Database, name: str, period: Period = ALWAYS) -> tuple[Stitched, Settings]:
@@ -26,12 +26,15 @@ def read_results(database: Database, name: str, period: Period = ALWAYS) -> tupl
         links = pl.concat(stored_results.links(connection, stream, period))
         pages = list(stored_results.whole_trajectories(connection, stream, period))
     points = pl.concat(page.points for page in pages).filter(pl.col("timestamp").is_between(*period))
-    return Stitched(links, pl.concat(page.trajectories for page in pages), points), stream.settings
+    trajectories, classes = (pl.concat(getattr(page, part) for page in pages) for part in ("trajectories", "classes"))
+    return Stitched(links, trajectories, points, classes), stream.settings
 
 
-def read_truth(path: Path, options: ReadOptions, period: Period = ALWAYS) -> pl.DataFrame:
+def read_truth(path: Path, options: ReadOptions, settings: Settings, period: Period = ALWAYS) -> pl.DataFrame:
     """A file in any format that fragments come in, with an object for each id."""
-    parts = [part.to_points() for part in open_source(path, options).fragments(boxes=False)]
+    source = open_source(path, options)
+    source.layout = replace(source.layout, splits_ids=False)
+    parts = [projected(part, settings).to_points() for part in source.fragments(settings)]
     if not parts:
         raise NccError(f"{path} holds no positions")
     return pl.concat(parts).rename({"fragment_id": "object_id"}).filter(pl.col("timestamp").is_between(*period))
@@ -48,8 +51,5 @@ def evaluate(
     if labels is not None and truth is not None:
         scores |= position_errors(result.points, truth, correctly_linked(result.links, labels))
     if truth is not None:
-        reach = _MATCHING_FEET * engine_unit(settings)
-        if settings.preset == "pixels":
-            reach = _MATCHING_BOX_HEIGHTS * result.trajectories.select(pl.col("width").median().fill_null(100)).item()
-        scores |= identity_scores(result.points, truth, reach)
+        scores |= identity_scores(result.points, truth, model_of(settings).matching_distance(result))
     return scores | {"trajectories": result.trajectories.height} | plausibility(result, settings)

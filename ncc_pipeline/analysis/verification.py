@@ -7,17 +7,17 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.association import cost_alone, in_steps, price
+from ncc_pipeline.engine.association import cost_alone, in_steps, price, sparing_settled
 from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.costs.candidates import LINK
-from ncc_pipeline.engine.costs.model import Model, Summaries, concatenated
-from ncc_pipeline.engine.costs.summary import summarise
-from ncc_pipeline.engine.solver.graph import RESOLUTION
+from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.interface import LINK, Summaries, concatenated
+from ncc_pipeline.engine.solver.graph import NONE, RESOLUTION
 from ncc_pipeline.engine.solver.offline import least_cost
-from ncc_pipeline.engine.window import Window
 from ncc_pipeline.errors import NccError
+from ncc_pipeline.pipeline.history import window_from_decisions
 from ncc_pipeline.pipeline.progress import Progress, silent
-from ncc_pipeline.store import checkpoints, statistics, stored_fragments, stored_results, streams
+from ncc_pipeline.results import DECISIONS
+from ncc_pipeline.store import checkpoints, decisions, statistics, stored_fragments, streams
 from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.streams import Cursor, Stream
 
@@ -30,20 +30,21 @@ class Verification:
     optimal_cost: float
     exceptions: int
     problems: list[str]
+    settled_before: float  # what ends before this was taken as it is
 
 
 def processed(
     connection: sa.Connection, stream: Stream, after: Cursor, until: float, progress: Progress = silent
 ) -> tuple[pl.DataFrame, Summaries]:
     """The decisions and summaries of the fragments that association took in, in stream order."""
-    decided = [stored_results.decisions_on(connection, stream, pl.Series(dtype=pl.String))]
-    summaries = [Window.empty().summaries]
+    model = model_of(stream.settings)
+    decided, summaries = [DECISIONS.to_frame()], [model.no_summaries()]
     for batch in stored_fragments.read_all(connection, stream, after, min(until, stream.cursor.timestamp)):
         usable, _ = clean(batch, stream.settings)
-        stored = stored_results.decisions_on(connection, stream, usable.table["fragment_id"])
+        stored = decisions.read(connection, stream.name, usable.table["fragment_id"]).drop("ends")
         table = usable.table.join(stored, on="fragment_id", how="semi", maintain_order="left")
         decided.append(table.select("fragment_id").join(stored, on="fragment_id", maintain_order="left"))
-        summaries.append(summarise(usable.with_table(table), Model.of(stream.settings)))
+        summaries.append(model.summarise(usable.with_table(table)))
         progress("reading", len(batch), None)
     return pl.concat(decided), concatenated(summaries)
 
@@ -58,11 +59,18 @@ def verify(database: Database, name: str, progress: Progress = silent) -> Verifi
             if checkpoints.read(connection, name, cursor) is None:
                 problems.append(f"the checkpoint at {cursor.timestamp} is corrupt; `ncc backfill` rewrites it")
         fates, exceptions = statistics.fates(connection, stream)[0], statistics.counts(connection, stream)["exceptions"]
-        stored, summaries = processed(connection, stream, stream.beginning, math.inf, progress)
+        start = stream.start_at(stream.settled_before)
+        window = window_from_decisions(connection, stream, start)
+        stored, summaries = processed(connection, stream, start, math.inf, progress)
 
-    settings, ids = stream.settings, stored["fragment_id"]
-    candidates = price(summaries, 0, ids, settings.model_copy(update={"horizon": math.inf}))
-    original = np.ones(len(ids), bool)
+    # Settled fragments cost nothing, and only those that end a trajectory can take a link.
+    stored, summaries = pl.concat([window.decisions, stored]), concatenated([window.summaries, summaries])
+    settings, ids, first = stream.settings, stored["fragment_id"], len(window.nodes)
+    candidates = sparing_settled(
+        price(summaries, first, ids, settings.model_copy(update={"horizon": math.inf})), window
+    )
+    original, unsettled = np.ones(len(ids), bool), np.arange(len(ids)) >= first
+    original[:first] = window.nodes["host"] == NONE
     original[candidates["inner"][candidates["inner"] != LINK]] = False
     links = candidates[(candidates["inner"] == LINK) & original[candidates["earlier"]] & original[candidates["later"]]]
     # Entering and leaving are part of the cost of a fragment alone, and a link saves one of each.
@@ -70,22 +78,26 @@ def verify(database: Database, name: str, progress: Progress = silent) -> Verifi
         cost_alone(summaries.outlines, settings),
         in_steps(links["cost"] - settings.enter_cost - settings.exit_cost),
     )
-    optimum = least_cost(np.where(original, alone, 0), links["earlier"], links["later"], link_costs)
+    optimum = least_cost(np.where(original & unsettled, alone, 0), links["earlier"], links["later"], link_costs)
 
     pairs = {
         "predecessor_id": ids.gather(np.array(links["earlier"])),
         "fragment_id": ids.gather(np.array(links["later"])),
     }
-    chosen = stored.drop_nulls("predecessor_id").join(
-        pl.DataFrame({**pairs, "cost": link_costs}), on=list(pairs), how="left"
+    chosen = (
+        stored[first:]
+        .drop_nulls("predecessor_id")
+        .join(pl.DataFrame({**pairs, "cost": link_costs}), on=list(pairs), how="left")
     )
     included = (stored["trajectory_id"].is_not_null() & stored["duplicate_of"].is_null()).to_numpy()
-    cost = int(alone[included].sum()) + int(chosen["cost"].sum())
+    cost = int(alone[included & unsettled].sum()) + int(chosen["cost"].sum())
     if unknown := chosen["cost"].null_count():
         problems.append(f"{unknown:,} stored links are not in the graph")
-    if unequal := int((stored["duplicate_of"].is_null().to_numpy() != original).sum()):
+    if unequal := int((stored["duplicate_of"].is_null().to_numpy() != original)[first:].sum()):
         problems.append(f"{unequal:,} fragments are duplicates in only one of the two solutions")
     if cost != optimum:
         cause = f", as the certificate's {exceptions:,} exceptions allow; lengthen the horizon" if exceptions else ""
         problems.append(f"the stored cost differs from the optimum by {(cost - optimum) * RESOLUTION:.6f}{cause}")
-    return Verification(fates, len(links), cost * RESOLUTION, optimum * RESOLUTION, exceptions, problems)
+    return Verification(
+        fates, len(links), cost * RESOLUTION, optimum * RESOLUTION, exceptions, problems, stream.settled_before
+    )

@@ -3,11 +3,11 @@
 import os
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ncc_pipeline.cli.options import database_option, given_url, open_database
+from ncc_pipeline.cli.options import INPUT, OUTPUT, database_option, given_url, open_database
 from ncc_pipeline.errors import NccError
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @click.group()
 def db() -> None:
-    """Reach, upgrade or stop the database."""
+    """Reach, back up, share, upgrade or stop the database."""
 
 
 def _ready() -> "Database":
@@ -30,7 +30,7 @@ def _ready() -> "Database":
 @db.command()
 @database_option
 def url() -> None:
-    """Print a URL for psql or psycopg, without any password."""
+    """Print a URL for psql or psycopg, without any password or other secret."""
     click.echo(_ready().url)
 
 
@@ -58,6 +58,55 @@ def upgrade() -> None:
 
     _ready()
     click.echo(f"The schema is at revision {REVISION}")
+
+
+@db.command()
+@click.argument("file", type=OUTPUT)
+@database_option
+def dump(file: Path) -> None:
+    """Back up every stream, as SQL. A name that ends in .gz compresses it."""
+    from ncc_pipeline.formats.writing import creating
+    from ncc_pipeline.store import backup
+
+    with creating(file) as output:
+        backup.dump(open_database(), output)
+    click.echo(f"Wrote {file}", err=True)
+
+
+@db.command()
+@click.argument("file", type=INPUT)
+@database_option
+def restore(file: Path) -> None:
+    """Bring back a dump, into a database that has no streams."""
+    from ncc_pipeline.formats.text import open_bytes
+    from ncc_pipeline.operations.administration import stream_names
+    from ncc_pipeline.store import backup
+
+    database = open_database()
+    with open_bytes(file) as lines:
+        backup.restore(database, lines)
+    click.echo(f"Restored {len(stream_names(database)):,} streams. Give roles their rights again with `ncc db grant`.")
+
+
+@db.command()
+@click.argument("role")
+@click.option(
+    "--as",
+    "duty",
+    type=click.Choice(["tracker", "analyst", "worker"]),
+    required=True,
+    help="A tracker inserts fragments, an analyst reads, and a worker runs streams.",
+)
+@database_option
+def grant(role: str, duty: Any) -> None:
+    """Give a role the least privileges for its job."""
+    from ncc_pipeline.store import server
+    from ncc_pipeline.store.database import connect
+
+    with connect(open_database()) as connection:
+        server.grant(connection, role, duty)
+        connection.commit()
+    click.echo(f"Granted {role!r} the rights of a{'n' * (duty == 'analyst')} {duty}")
 
 
 @db.command()

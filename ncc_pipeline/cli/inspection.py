@@ -1,5 +1,6 @@
 """Commands that look at a stream and change nothing."""
 
+import logging
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,9 @@ from ncc_pipeline.cli import options
 from ncc_pipeline.cli.options import INPUT, OUTPUT, open_database
 from ncc_pipeline.cli.output import print_json, print_table, progress_bars, shown
 from ncc_pipeline.errors import NccError
+from ncc_pipeline.times import iso
+
+log = logging.getLogger(__name__)
 
 
 @click.command()
@@ -18,9 +22,12 @@ from ncc_pipeline.errors import NccError
 @options.database_option
 def status(stream: str | None, as_json: bool) -> None:
     """Show each stream's progress, the fates of its fragments, and its certificate."""
-    from ncc_pipeline.operations.administration import status
+    from ncc_pipeline.operations.status import status
 
     found = status(open_database(), stream)
+    for each in found:
+        for warning in each["warnings"]:
+            log.warning("Stream %r: %s", each["stream"], warning)
     if as_json:
         print_json({"streams": found})
         return
@@ -39,15 +46,19 @@ def _counted(counts: dict[str, int]) -> str:
 def _status_rows(status: dict[str, Any]) -> list[tuple[str, Any]]:
     certificate, run = status["certificate"], status["last_run"]
     verdict = (
-        "holds: the result is the global optimum" if certificate["optimal"] else "fails: the optimum is not assured"
+        "holds: no links are cheaper under this model, which does not show that they are right"
+        if certificate["optimal"]
+        else "fails: cheaper links may exist"
     )
     return [
         (
             "cursor",
             (status["cursor"] or "at the beginning")
             + ", final" * status["final"]
-            + ", replaying" * status["replaying"],
+            + ", replaying" * status["replaying"]
+            + ", paused" * status["paused"],
         ),
+        ("settled before", status["settled_before"]),
         ("fragments", _counted(status["fragments"])),
         ("of those", _counted({name: status[name] for name in ("duplicates", "repaired")})),
         ("trajectories", _counted(status["trajectories"])),
@@ -78,7 +89,9 @@ def verify(stream: str) -> None:
     )
     if result.problems:
         raise NccError("verification failed: " + "; ".join(result.problems))
-    click.echo("Verified: the stored result is optimal, and every fragment is accounted for.")
+    if result.settled_before:
+        click.echo(f"What ends before {iso(result.settled_before)} is settled, so its links were taken as they are.")
+    click.echo("Verified: the links are the cheapest under this model, and every fragment is accounted for.")
 
 
 @click.command()
@@ -125,10 +138,12 @@ def evaluate(
     from ncc_pipeline.formats.reading import ReadOptions, read_labels
 
     period = options.period(start, end)
+    result, settings = read_results(open_database(), stream, period)
     scores = evaluate(
-        *read_results(open_database(), stream, period),
+        result,
+        settings,
         read_labels(labels, reading["encoding"]) if labels else None,
-        read_truth(truth, ReadOptions(**reading), period) if truth else None,
+        read_truth(truth, ReadOptions(**reading), settings, period) if truth else None,
     )
     if as_json:
         print_json(scores)
@@ -146,7 +161,8 @@ def report(output: Path, start: str | None, end: str | None, stream: str) -> Non
     """Draw a stream as one self-contained page."""
     from ncc_pipeline.report.rendering import write_report
 
-    write_report(open_database(), stream, output, options.period(start, end))
+    for warning in write_report(open_database(), stream, output, options.period(start, end)):
+        log.warning("Stream %r: %s", stream, warning)
     click.echo(f"Wrote {output}", err=True)
 
 

@@ -8,8 +8,9 @@ import sys
 
 import click
 
-from ncc_pipeline.cli import db_commands, inspection, stream_commands, work
+from ncc_pipeline.cli import db_commands, file_commands, inspection, stream_commands, upkeep, work
 from ncc_pipeline.cli.options import database_option
+from ncc_pipeline.cli.output import Messages
 from ncc_pipeline.errors import NccError
 
 
@@ -23,13 +24,20 @@ def ncc() -> None:
     """
 
 
-for _command in (*work.COMMANDS, *inspection.COMMANDS, stream_commands.stream, db_commands.db):
+for _command in (
+    *file_commands.COMMANDS,
+    *work.COMMANDS,
+    *inspection.COMMANDS,
+    *upkeep.COMMANDS,
+    stream_commands.stream,
+    db_commands.db,
+):
     ncc.add_command(_command)
 
 
 def main() -> None:
     log = logging.getLogger("ncc_pipeline")
-    log.addHandler(logging.StreamHandler())
+    log.addHandler(Messages())
     log.setLevel(logging.INFO)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -3,16 +3,18 @@
 import math
 import tomllib
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.settings import Settings
+from ncc_pipeline.settings import PRESETS, Settings
 from ncc_pipeline.times import epoch_seconds
 
 if TYPE_CHECKING:
+    from ncc_pipeline.formats.layouts import ReadOptions
     from ncc_pipeline.store.database import Database
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -43,7 +45,8 @@ def _mapping(context: click.Context, parameter: click.Parameter, texts: tuple[st
 
 def _setting_option(name: str) -> Any:
     field = Settings.model_fields[name]
-    default = "" if field.default is None else f" [default: {field.default}]"
+    by_preset = ", on a highway" * any(name in preset.defaults for preset in PRESETS.values())
+    default = "" if field.default is None else f" [default: {field.default}{by_preset}]"
     return click.option(f"--{name.replace('_', '-')}", metavar="VALUE", help=f"{field.description}{default}")
 
 
@@ -59,19 +62,42 @@ period_options = _together(
     click.option("--from", "start", metavar="TIME", help="Epoch seconds or ISO 8601; UTC unless it has a zone."),
     click.option("--to", "end", metavar="TIME", help="Likewise."),
 )
+columns_option = click.option(
+    "--columns",
+    multiple=True,
+    callback=_mapping,
+    metavar="FIELD=COLUMN,...",
+    help="Which column is which, by name or position from 1.",
+)
+time_unit_option = click.option(
+    "--time-unit", metavar="UNIT", help="Of times that are numbers: s, ms, us, ns, min or h."
+)
 reading_options = _together(
-    click.option(
-        "--columns", multiple=True, callback=_mapping, metavar="FIELD=COLUMN,...", help="Which column is which."
-    ),
+    columns_option,
     click.option("--fps", type=float, help="Frames per second, for a file that counts time in frames."),
+    time_unit_option,
+    click.option("--time-format", metavar="PATTERN", help="Of times that are text, as in '%d/%m/%Y %H:%M:%S.%f'."),
+    click.option(
+        "--format", metavar="NAME", help="Read it as table, mot, kitti, ngsim, i24, ottrk, or a named data set."
+    ),
+    click.option("--recording", metavar="NAME", help="Read only this video or case, of a file that has several."),
     click.option("--encoding", help="Of a text file that is neither UTF-8 nor UTF-16, such as cp1252."),
 )
 settings_options = _together(
     click.option(
         "--settings", "--config", "settings_file", type=INPUT, help="TOML file of settings; options override it."
     ),
-    *map(_setting_option, Settings.model_fields),
+    *(
+        _setting_option(name) for name, field in Settings.model_fields.items() if field.default != ()
+    ),  # lists need the file
 )
+
+
+def read_options(given: dict[str, Any]) -> "ReadOptions":
+    """Takes them out of a command's arguments."""
+    from ncc_pipeline.formats.layouts import ReadOptions
+
+    return ReadOptions(**{field.name: given.pop(field.name) for field in fields(ReadOptions)})
 
 
 def given_settings(settings_file: Path | None, options: Mapping[str, str | None]) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """Tables and progress bars."""
 
 import json
+import logging
 import threading
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,6 +13,23 @@ import click
 from ncc_pipeline.pipeline.progress import Progress
 
 _UNITS = {"reconstructing": " trajectories", "exporting": " trajectories"}
+_SECONDS_BETWEEN_REPEATS = 600.0
+
+
+class Messages(logging.Handler):
+    """The log, on stderr. A follower meets the same cause every round, so repeats are held back for a while."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._said: dict[str, float] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        now, message = time.monotonic(), record.getMessage()
+        self._said = {kind: at for kind, at in self._said.items() if now - at < _SECONDS_BETWEEN_REPEATS}
+        if record.levelno < logging.WARNING:
+            click.echo(message, err=True)
+        elif self._said.setdefault(message, now) == now:
+            click.echo(f"Warning: {shown(message)}", err=True)
 
 
 @contextmanager
@@ -51,3 +70,7 @@ def print_table(rows: Sequence[Sequence[Any]], indent: str = "") -> None:
 
 def print_json(value: Any) -> None:
     click.echo(json.dumps(value, indent=2))
+
+
+def outcomes_in_words(counts: Mapping[str, Any]) -> str:
+    return ", ".join(f"{counts[name]:,} {name}" for name in ("links", "duplicates", "excluded", "rejected"))

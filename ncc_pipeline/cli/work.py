@@ -1,33 +1,34 @@
-"""Commands that take data in, process it, and hand it out."""
+"""Commands that process a stream."""
 
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from ncc_pipeline.cli import options
-from ncc_pipeline.cli.options import INPUT, OUTPUT, open_database
-from ncc_pipeline.cli.output import print_table, progress_bars, shown
+from ncc_pipeline.cli.options import OUTPUT, open_database
+from ncc_pipeline.cli.output import outcomes_in_words, print_table, progress_bars, shown
 from ncc_pipeline.errors import NccError
 
 if TYPE_CHECKING:
     from ncc_pipeline.pipeline.jobs import RunSummary
-    from ncc_pipeline.pipeline.loading import LoadReport
-    from ncc_pipeline.store.database import Database
 
 
 @click.command()
+@click.option("--scene", type=click.Choice(["highway", "roundabout"]), default="highway", show_default=True)
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the simulation.")
 @click.option("--output", "-o", type=OUTPUT, default="ncc-demo.html", show_default=True, help="The report.")
 @options.database_option
-def demo(seed: int, output: Path) -> None:
-    """Simulate the paper's experiment and print its Table I."""
+def demo(scene: str, seed: int, output: Path) -> None:
+    """Simulate the paper's experiment, or a roundabout, and print the paper's Table I for it."""
     from ncc_pipeline.analysis.demo import run_demo
     from ncc_pipeline.report.rendering import write_report
 
     database = open_database()
     with progress_bars() as progress:
-        stream, columns = run_demo(database, seed, progress)
+        stream, columns = run_demo(database, scene, seed, progress)
     measures = {
         "Distinct objects": "trajectories",
         "Fragments per GT": "fragments_per_object",
@@ -45,133 +46,62 @@ def demo(seed: int, output: Path) -> None:
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=INPUT)
-@options.reading_options
-@options.stream_options
-def load(
-    files: tuple[Path, ...], columns: dict[str, str], fps: float | None, encoding: str | None, stream: str
-) -> None:
-    """Store fragments from CSV, TSV, Parquet, I-24 JSON, NGSIM or MOTChallenge files."""
-    from ncc_pipeline.pipeline.loading import load
-
-    database, conflicts = open_database(), []
-    for path in files:
-        with progress_bars() as progress:
-            report = load(database, path, stream, columns=columns, fps=fps, encoding=encoding, progress=progress)
-        _print_load(path, report)
-        conflicts += report.conflicts
-    if conflicts:
-        raise NccError(
-            f"{len(conflicts):,} ids, such as {conflicts[0]!r}, are stored already with other points, which were kept."
-            " Load these into another --stream, or DELETE the old ones and `ncc run` first"
-        )
-
-
-@click.command()
 @click.option(
     "--until", metavar="TIME", help="Take in what ends by then, and move the clock there. Epoch seconds or ISO 8601."
 )
 @click.option("--final", is_flag=True, help="The input has ended: close every trajectory.")
+@click.option("--follow", is_flag=True, help="Keep running, until interrupted.")
+@click.option(
+    "--every",
+    type=click.FloatRange(0, 86_400, min_open=True),
+    metavar="SECONDS",
+    help="Between a follower's rounds.  [default: 3]",
+)
 @options.batch_size_option
 @options.stream_options
-def run(until: str | None, final: bool, batch_size: int, stream: str) -> None:
+def run(until: str | None, final: bool, follow: bool, every: float | None, batch_size: int, stream: str) -> None:
     """Resume a stream: repair late data, associate, reconstruct."""
-    from ncc_pipeline.pipeline.jobs import run
+    from ncc_pipeline.pipeline import following, jobs
 
+    if (follow and (until or final)) or (every and not follow):
+        raise NccError("--follow goes with --every, and with neither --until nor --final")
     database = open_database()
+    if follow:
+        with suppress(KeyboardInterrupt):  # a round that is cut short leaves nothing half done
+            for summary in following.follow(database, stream, every or 3.0, batch_size):
+                if summary.fragments or summary.replayed or summary.trajectories:
+                    _print_run(summary)
+        return
     with progress_bars() as progress:
-        summary = run(database, stream, until=until, final=final, batch_size=batch_size, progress=progress)
-    _print_run(database, summary)
+        summary = jobs.run(database, stream, until=until, final=final, batch_size=batch_size, progress=progress)
+    _print_run(summary)
 
 
 @click.command()
 @options.period_options
+@click.option("--cancel", is_flag=True, help="Give up the backfill or repair that is under way, or was stopped.")
 @options.batch_size_option
 @options.stream_options
-def backfill(start: str | None, end: str | None, batch_size: int, stream: str) -> None:
+def backfill(start: str | None, end: str | None, cancel: bool, batch_size: int, stream: str) -> None:
     """Recompute a period, and what depends on it. If stopped, run it again."""
-    from ncc_pipeline.pipeline.jobs import backfill
+    from ncc_pipeline.pipeline.jobs import backfill, cancel_replay
 
     database = open_database()
+    if cancel:
+        click.echo(
+            "Cancelled; the results are as they were." if cancel_replay(database, stream) else "No replay is under way."
+        )
+        return
     with progress_bars() as progress:
         summary = backfill(database, stream, start=start, end=end, batch_size=batch_size, progress=progress)
-    _print_run(database, summary)
+    _print_run(summary)
 
 
-@click.command()
-@click.argument("kind", type=click.Choice(["links", "trajectories", "points"]))
-@click.argument("output", type=OUTPUT)
-@options.period_options
-@options.stream_options
-def export(kind: str, output: Path, start: str | None, end: str | None, stream: str) -> None:
-    """Write results as .csv, .tsv, .parquet, I-24 .json or .jsonl, or MOTChallenge .txt."""
-    from ncc_pipeline.operations.files import export
-
-    with progress_bars() as progress:
-        export(open_database(), stream, kind, output, options.period(start, end), progress)
-    click.echo(f"Wrote {output}", err=True)
-
-
-@click.command()
-@click.argument("file", type=INPUT)
-@click.option(
-    "--output", "-o", type=OUTPUT, required=True, help="The trajectories' points; format by suffix, as for export."
-)
-@click.option("--links", type=OUTPUT, help="Also write each fragment's trajectory and fate here.")
-@options.reading_options
-@options.settings_options
-def stitch(
-    file: Path,
-    output: Path,
-    links: Path | None,
-    columns: dict[str, str],
-    fps: float | None,
-    encoding: str | None,
-    settings_file: Path | None,
-    **settings: str | None,
-) -> None:
-    """Stitch a file in memory, with no database."""
-    from ncc_pipeline.formats import writing
-    from ncc_pipeline.formats.reading import ReadOptions
-    from ncc_pipeline.operations.files import stitch_file
-
-    for path in filter(None, (output, links)):
-        writing.format_of(path)
-        if path.exists() and path.samefile(file):
-            raise NccError(f"{path} is the input; choose another name for the output")
-    overrides = options.given_settings(settings_file, settings)
-    result, used, report = stitch_file(file, ReadOptions(columns, fps, encoding), overrides)
-    _print_load(file, report)
-    for note, count in result.links.filter(fate="rejected")["note"].value_counts(sort=True).rows():
-        click.echo(f"  rejected {count:,} fragments: {note}", err=True)
-    writing.write_trajectories([result], output, used.sample_rate)
-    if links:
-        writing.write_frames([result.links], links)
-    excluded = result.links.filter(fate="excluded").height
-    click.echo(
-        f"{output}: {result.trajectories.height:,} trajectories; {excluded:,} fragments excluded as false detections"
-    )
-
-
-def _print_load(path: Path, report: "LoadReport") -> None:
-    unchanged = f", {report.unchanged:,} there already" if report.unchanged else ""
-    click.echo(
-        f"{shown(path)}: {report.read:,} rows read: {report.stored:,} stored, {report.repaired:,} repaired,"
-        f" {report.refused:,} refused{unchanged}; {report.fragments:,} new fragments"
-    )
-    for refusal in report.refusals:
-        click.echo(f"  refused {refusal}")
-
-
-def _print_run(database: "Database", summary: "RunSummary") -> None:
-    from ncc_pipeline.operations.administration import left_behind
-
+def _print_run(summary: "RunSummary") -> None:
     click.echo(
         f"{shown(summary.stream)}: {summary.fragments:,} new fragments, {summary.replayed:,} replayed;"
-        f" {summary.trajectories:,} trajectories written, closed or removed"
+        f" {summary.trajectories:,} trajectories written, closed or removed; {outcomes_in_words(asdict(summary))}"
     )
-    if warning := left_behind(database, summary.stream):
-        click.echo(warning, err=True)
 
 
-COMMANDS = (demo, load, run, backfill, export, stitch)
+COMMANDS = (demo, run, backfill)

@@ -1,22 +1,22 @@
 """Advance a window by a batch of fragments, and say what changed."""
 
-import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.costs.candidates import LINK, Limits, find_candidates
-from ncc_pipeline.engine.costs.custom import LinkCost, custom_costs, installed_link_cost
-from ncc_pipeline.engine.costs.model import Model, Summaries, concatenated
-from ncc_pipeline.engine.costs.summary import summarise
+from ncc_pipeline.engine.custom_costs import LinkCost, custom_costs, installed_link_cost
+from ncc_pipeline.engine.jit import working_time
+from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.interface import LINK, Limits, Summaries, concatenated
 from ncc_pipeline.engine.solver.bounded import DUPLICATE, Retirement, extend, flow_to_trajectories
 from ncc_pipeline.engine.solver.graph import EDGE, GONE, NONE, RESOLUTION, new_graph, new_nodes
-from ncc_pipeline.engine.window import DECISIONS, Window
+from ncc_pipeline.engine.window import Window
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import Array, Fragments, joined
-from ncc_pipeline.settings import Settings
+from ncc_pipeline.results import DECISIONS
+from ncc_pipeline.settings import Settings, horizon
 
 MOST_LINKS = 12  # per fragment; those after the twelfth cheapest are all but never chosen
 _SIZE_SAMPLES = 50
@@ -29,25 +29,27 @@ class Advance:
     revisions: pl.DataFrame  # of decisions made in earlier batches
     seconds: dict[str, float]  # per step
     graph_sizes: tuple[Array, Array]  # nodes and edges, at even intervals through the batch
+    outcomes: dict[str, int]  # the change in the number of links, duplicates, exclusions and rejections
 
 
 def advance(window: Window, batch: Fragments, settings: Settings, link_cost: LinkCost | None = None) -> Advance:
     """The batch must be in stream order, and come after everything that the window has seen."""
-    started = time.perf_counter()
-    model, first_new = Model.of(settings), len(window.nodes)
+    started = working_time()
+    model, first_new = model_of(settings), len(window.nodes)
     usable, rejected = clean(batch, settings)
-    summaries = concatenated([window.summaries, summarise(usable, model)])
-    _check_crowding(summaries.outlines["time"], first_new, model.horizon, settings.max_live_fragments)
+    summaries = concatenated([window.summaries, model.summarise(usable)])
+    _check_crowding(summaries.outlines["time"], first_new, horizon(settings), settings.max_live_fragments)
     arrivals = _undecided(usable.table).with_columns(first_timestamp=np.array(summaries.outlines["first"][first_new:]))
     before = pl.concat([window.decisions, arrivals], rechunk=True)
     candidates = price(summaries, first_new, before["fragment_id"], settings, link_cost)
+    candidates = sparing_settled(candidates, window)
     nodes, edges = graph_arrays(window, summaries.outlines, candidates, settings)
-    nodes["exceptions"][first_new:] = _reach_past_horizon(summaries.outlines, first_new, window.last_retired, model)
-    priced = time.perf_counter()
+    nodes["exceptions"][first_new:] = _reach_past_horizon(summaries.outlines, first_new, window.last_retired, settings)
+    priced = working_time()
 
-    rule = Retirement(model.horizon, settings.timeout or np.inf)
+    rule = Retirement(horizon(settings), settings.timeout or np.inf)
     extend(new_graph(nodes, edges), first_new, _duplicates(candidates), rule)
-    solved = time.perf_counter()
+    solved = working_time()
 
     after = _decide(before, nodes, settings)
     revised = pl.any_horizontal(after[name][:first_new].ne_missing(before[name][:first_new]) for name in DECISIONS)
@@ -55,12 +57,29 @@ def advance(window: Window, batch: Fragments, settings: Settings, link_cost: Lin
     samples = np.unique(np.linspace(first_new, len(nodes), _SIZE_SAMPLES + 1).astype(np.int64))[1:] - 1
     graph_sizes = window.graph_sizes(samples)
     return Advance(
-        window.without_retired(model.horizon),
+        window.without_retired(horizon(settings)),
         pl.concat([after[first_new:], _undecided(rejected).with_columns(fate=pl.lit("rejected"))]),
         after[:first_new].filter(revised),
-        {"add_node": priced - started, "find_min_cycle": solved - priced, "clean_graph": time.perf_counter() - solved},
+        {"add_node": priced - started, "find_min_cycle": solved - priced, "clean_graph": working_time() - solved},
         graph_sizes,
+        {name: count - outcomes(before)[name] for name, count in outcomes(after).items()}
+        | {"rejected": rejected.height},
     )
+
+
+def outcomes(decisions: pl.DataFrame) -> dict[str, int]:
+    return {
+        "links": decisions["predecessor_id"].count(),
+        "duplicates": decisions["duplicate_of"].count(),
+        **{fate: int((decisions["fate"] == fate).sum()) for fate in ("excluded", "rejected")},
+    }
+
+
+def sparing_settled(candidates: Array, window: Window) -> Array:
+    """A settled fragment, which is a row without edges, cannot become a duplicate."""
+    settled = np.flatnonzero(window.nodes["first_edge"] == window.nodes["stop_edge"])
+    spared = np.isin(candidates["inner"], settled, kind="table")
+    return np.compress(~spared, candidates) if spared.any() else candidates
 
 
 def price(
@@ -75,16 +94,17 @@ def price(
 
     A `margin` adds the links that miss by no more than that.
     """
-    model, ceiling = Model.of(settings), settings.enter_cost + settings.exit_cost + margin
+    model, ceiling = model_of(settings), settings.enter_cost + settings.exit_cost + margin
     if link_cost is None and settings.link_cost:
         link_cost = installed_link_cost(settings.link_cost)
-    if link_cost is None:
-        return find_candidates(summaries, first_new, model, Limits(ceiling, MOST_LINKS))
-    candidates = find_candidates(summaries, first_new, model, Limits(np.inf, len(ids)))
+    limits = Limits(np.inf, len(ids)) if link_cost else Limits(ceiling + settings.link_bonus, MOST_LINKS)
+    candidates = model.candidates(summaries, first_new, limits)
     links = candidates["inner"] == LINK
-    if links.any():
+    if link_cost and links.any():
         candidates["cost"][links] = custom_costs(link_cost, candidates[links], summaries, ids, model)
-    return np.compress(~links | (candidates["cost"] < ceiling), candidates)
+    if settings.link_bonus:
+        candidates["cost"][links] -= settings.link_bonus
+    return np.compress(~links | (candidates["cost"] < ceiling), candidates) if link_cost else candidates
 
 
 def cost_alone(outlines: Array, settings: Settings) -> Array:
@@ -131,12 +151,12 @@ def graph_arrays(window: Window, outlines: Array, candidates: Array, settings: S
     return joined([window.nodes, nodes]), joined([window.edges, edges])
 
 
-def _reach_past_horizon(outlines: Array, first_new: int, last_retired: float, model: Model) -> Array:
+def _reach_past_horizon(outlines: Array, first_new: int, last_retired: float, settings: Settings) -> Array:
     """Whether a fragment that had already retired could have preceded each new one."""
     times = outlines["time"]
-    retired = np.searchsorted(times, times[first_new:] - model.horizon)
+    retired = np.searchsorted(times, times[first_new:] - horizon(settings))
     newest_retired = np.maximum(np.where(retired > 0, times[retired - 1], -np.inf), last_retired)
-    reaches: Array = newest_retired >= outlines["first"][first_new:] - model.max_gap
+    reaches: Array = newest_retired >= outlines["first"][first_new:] - settings.max_gap
     return reaches
 
 

@@ -9,8 +9,9 @@ import io
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine.costs.model import Summaries
-from ncc_pipeline.engine.window import DECISIONS, Window
+from ncc_pipeline.engine.models.interface import Model, Summaries
+from ncc_pipeline.engine.window import Window
+from ncc_pipeline.results import DECISIONS
 
 
 def to_bytes(window: Window) -> bytes:
@@ -28,7 +29,8 @@ def to_bytes(window: Window) -> bytes:
     return buffer.getvalue()
 
 
-def from_bytes(data: bytes) -> Window:
+def from_bytes(data: bytes, model: Model) -> Window | None:
+    """None if it was written by a revision of the model that kept other things of a fragment."""
     buffer = io.BytesIO(data)
 
     def read() -> np.ndarray:
@@ -39,6 +41,8 @@ def from_bytes(data: bytes) -> Window:
         return array
 
     last_retired, nodes, edges, summaries = read(), read(), read(), Summaries(read(), read(), read())
+    if any(stored.dtype != wanted.dtype for stored, wanted in zip(summaries, model.no_summaries())):
+        return None
     columns = []
     for name, kind in DECISIONS.items():
         nulls, values = read(), read()

@@ -5,14 +5,18 @@ from enum import IntEnum
 import numpy as np
 import polars as pl
 
+from ncc_pipeline.engine.corrections import corrected, projected
 from ncc_pipeline.engine.jit import kernel, step
+from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.parameters import LONGEST_HOLE
 from ncc_pipeline.fragments import MOST_POINTS, Array, Fragments, T, X, Y
-from ncc_pipeline.settings import LONGEST_HOLE, Settings, engine_unit
+from ncc_pipeline.settings import Settings, one_foot
 from ncc_pipeline.times import MILLISECONDS_FROM
 
 _FARTHEST = 1e9  # beyond any map or image, and still safe to square
 _SAME_PLACE = 50.0  # feet or pixels, between two reports of one instant
 _SAME_INSTANT = 1e-5  # seconds
+_FEW_STRAYS = 0.1  # of the instants; with more, the fragment is two objects
 
 
 class Fault(IntEnum):
@@ -23,6 +27,7 @@ class Fault(IntEnum):
     HOLE = 4
     TWO_PLACES = 5
     TOO_MANY_POINTS = 6
+    NO_MAP = 7
 
 
 _REASONS = {
@@ -32,21 +37,29 @@ _REASONS = {
     Fault.HOLE: f"more than {LONGEST_HOLE:g} s between two of its points",
     Fault.TWO_PLACES: "in two places at the same instant",
     Fault.TOO_MANY_POINTS: f"more than {MOST_POINTS:,} points, observed or to be filled",
+    Fault.NO_MAP: "in degrees, though its stream has no crs",
 }
-_REPORT = np.dtype([("stop", "i8"), ("fault", "i8"), ("dropped", "i8"), ("merged", "i8"), ("sorted", "i8")])
+_REPORT = np.dtype([(name, "i8") for name in ("stop", "fault", "dropped", "merged", "strays", "sorted")])
 
 
 def clean(fragments: Fragments, settings: Settings) -> tuple[Fragments, pl.DataFrame]:
     """Return the usable fragments and the table of the rejected ones, both with a `note`.
 
-    The points are repaired in place.
+    The points are projected, repaired and corrected for their cameras' errors, in place.
     """
-    report = np.zeros(len(fragments), _REPORT)
-    _clean_all(fragments.points, fragments.spans, _SAME_PLACE * engine_unit(settings), report)
+    fragments, report = projected(fragments, settings), np.zeros(len(fragments), _REPORT)
+    points, spans = fragments.points, fragments.spans
+    _drop_unusable(points, spans, report)
+    for index in np.flatnonzero(report["sorted"]):  # rare, and Numba takes seconds to compile a sort
+        own = points[:, spans[index, 0] : report["stop"][index]]
+        own[:] = own[:, np.argsort(own[T], kind="stable")]
+    _merge_and_judge(points, spans, _SAME_PLACE * one_foot(settings), model_of(settings).fewest_points, report)
+    report["fault"][fragments.table["degrees"].to_numpy()] = Fault.NO_MAP
     found = pl.DataFrame({name: np.array(report[name]) for name in _REPORT.names or ()})
     repairs = pl.concat_str(
         pl.when(pl.col("dropped") > 0).then(pl.format("unusable points dropped: {}", "dropped")),
         pl.when(pl.col("merged") > 0).then(pl.format("repeated timestamps merged: {}", "merged")),
+        pl.when(pl.col("strays") > 0).then(pl.format("stray points dropped: {}", "strays")),
         pl.when(pl.col("sorted") > 0).then(pl.lit("points sorted by time")),
         separator="; ",
         ignore_nulls=True,
@@ -55,68 +68,73 @@ def clean(fragments: Fragments, settings: Settings) -> tuple[Fragments, pl.DataF
     reason = pl.col("fault").replace_strict(reasons, default=None, return_dtype=pl.String)
     table = fragments.table.with_columns(found.select("stop", note=pl.coalesce(reason, repairs.replace("", None))))
     usable = found["fault"] == 0
-    return fragments.with_table(table.filter(usable)), table.filter(~usable)
+    return corrected(fragments.with_table(table.filter(usable)), settings), table.filter(~usable)
 
 
 @kernel
-def _clean_all(points: Array, spans: Array, same_place: float, report: Array) -> None:
+def _drop_unusable(points: Array, spans: Array, report: Array) -> None:
+    for index in range(len(spans)):
+        start = kept = spans[index, 0]
+        for point in range(start, spans[index, 1]):
+            if (
+                0 <= points[T, point] < np.inf
+                and abs(points[X, point]) < _FARTHEST
+                and abs(points[Y, point]) < _FARTHEST
+            ):
+                _move(points, point, kept)
+                if kept > start and points[T, kept] < points[T, kept - 1]:
+                    report[index]["sorted"] = 1
+                kept += 1
+        report[index]["stop"], report[index]["dropped"] = kept, spans[index, 1] - kept
+
+
+@kernel
+def _merge_and_judge(points: Array, spans: Array, same_place: float, fewest: int, report: Array) -> None:
     for index in range(len(spans)):
         start, found = spans[index, 0], report[index]
-        stop, ordered = _drop_unusable(points, start, spans[index, 1])
-        found["dropped"] = spans[index, 1] - stop
-        if not ordered:
-            found["sorted"] = 1
-            _sort_by_time(points, start, stop)
-        found["stop"], agree = _merge_repeats(points, start, stop, same_place)
-        found["merged"] = stop - found["stop"]
-        found["fault"] = _fault(points[T, start : found["stop"]]) if agree else Fault.TWO_PLACES.value
+        stop, strays = _merge_repeats(points, start, found["stop"], same_place)
+        found["stop"], found["strays"], found["merged"] = stop, strays, found["stop"] - stop - strays
+        two_objects = strays > _FEW_STRAYS * (stop - start)
+        found["fault"] = Fault.TWO_PLACES.value if two_objects else _fault(points[T, start:stop], fewest)
 
 
 @step
-def _drop_unusable(points: Array, start: int, stop: int) -> tuple[int, bool]:
-    kept, ordered = start, True
-    for point in range(start, stop):
-        if 0 <= points[T, point] < np.inf and abs(points[X, point]) < _FARTHEST and abs(points[Y, point]) < _FARTHEST:
-            if kept != point:
-                for row in range(len(points)):
-                    points[row, kept] = points[row, point]
-            if kept > start and points[T, kept] < points[T, kept - 1]:
-                ordered = False
-            kept += 1
-    return kept, ordered
-
-
-@kernel
-def _sort_by_time(points: Array, start: int, stop: int) -> None:
-    order = np.argsort(points[T, start:stop], kind="mergesort")
-    for row in range(len(points)):
-        before = points[row, start:stop].copy()
-        for place in range(len(order)):
-            points[row, start + place] = before[order[place]]
+def _move(points: Array, source: int, target: int) -> None:
+    if source != target:
+        for row in range(len(points)):
+            points[row, target] = points[row, source]
 
 
 @step
-def _merge_repeats(points: Array, start: int, stop: int, same_place: float) -> tuple[int, bool]:
-    """Average the points of each instant. Returns the new stop, and whether they were close together."""
-    last, repeats = start, 1
+def _apart(points: Array, one: int, other: int) -> float:
+    return float(max(abs(points[X, one] - points[X, other]), abs(points[Y, one] - points[Y, other])))
+
+
+@step
+def _merge_repeats(points: Array, start: int, stop: int, same_place: float) -> tuple[int, int]:
+    """Average the points of each instant. Of two that are far apart, the one off the path is a stray.
+
+    Returns the new stop, and the number of strays.
+    """
+    last, repeats, strays = start, 1, 0
     for point in range(start + 1, stop):
         if points[T, point] - points[T, last] >= _SAME_INSTANT:
             last, repeats = last + 1, 1
-            if last != point:
-                for row in range(len(points)):
-                    points[row, last] = points[row, point]
-        elif max(abs(points[X, point] - points[X, last]), abs(points[Y, point] - points[Y, last])) > same_place:
-            return stop, False
+            _move(points, point, last)
+        elif _apart(points, point, last) > same_place:
+            strays, neighbour = strays + 1, last - 1 if last > start else min(point + 1, stop - 1)
+            if _apart(points, point, neighbour) < _apart(points, last, neighbour):
+                _move(points, point, last)
         else:
             repeats += 1
             for row in range(X, len(points)):
                 points[row, last] += (points[row, point] - points[row, last]) / repeats
-    return min(last + 1, stop), True
+    return min(last + 1, stop), strays
 
 
 @step
-def _fault(times: Array) -> int:
-    if len(times) < 2:
+def _fault(times: Array, fewest: int) -> int:
+    if len(times) < fewest:
         return Fault.ONE_POINT.value if len(times) else Fault.NO_POINTS.value
     if times[-1] >= MILLISECONDS_FROM:
         return Fault.MILLISECONDS.value

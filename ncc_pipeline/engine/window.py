@@ -6,27 +6,11 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine.costs.model import END, KNOT, OUTLINE, Summaries
+from ncc_pipeline.engine.models.interface import Model, Summaries
 from ncc_pipeline.engine.solver.bounded import flow_to_trajectories
 from ncc_pipeline.engine.solver.graph import EDGE, GONE, NODE
 from ncc_pipeline.fragments import Array
-
-DECISIONS = pl.Schema(
-    {
-        "fragment_id": pl.String,
-        "first_timestamp": pl.Float64,
-        "last_timestamp": pl.Float64,
-        "fate": pl.String,  # in_trajectory, excluded or rejected
-        "trajectory_id": pl.String,
-        "position": pl.Int32,
-        "predecessor_id": pl.String,
-        "duplicate_of": pl.String,
-        "link_cost": pl.Float64,
-        "confidence": pl.Float64,
-        "exceptions": pl.Int16,
-        "note": pl.String,
-    }
-)
+from ncc_pipeline.results import DECISIONS
 
 
 @dataclass(frozen=True)
@@ -40,9 +24,8 @@ class Window:
     last_retired: float  # the newest last timestamp that has passed the horizon
 
     @classmethod
-    def empty(cls) -> Self:
-        summaries = Summaries(np.zeros(0, OUTLINE), np.zeros((0, 2), END), np.zeros(0, KNOT))
-        return cls(DECISIONS.to_frame(), np.zeros(0, NODE), np.zeros(0, EDGE), summaries, -np.inf)
+    def empty(cls, model: Model) -> Self:
+        return cls(DECISIONS.to_frame(), np.zeros(0, NODE), np.zeros(0, EDGE), model.no_summaries(), -np.inf)
 
     def graph_sizes(self, rows: Array) -> tuple[Array, Array]:
         """The nodes and edges of the paper's graph that were live just after each of these rows was added."""

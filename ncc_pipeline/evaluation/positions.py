@@ -21,11 +21,12 @@ def position_errors(points: pl.DataFrame, truth: pl.DataFrame, owners: pl.DataFr
     instants = truth.join(owners, on="object_id")
     errors = _at(points, instants).join(instants, on=["trajectory_id", "timestamp"], suffix="_true")
     observed = errors.filter(~pl.col("filled"))
-    return {
+    scores = {
         name: float(np.sqrt(((rows[axis] - rows[f"{axis}_true"]) ** 2).to_numpy().mean()))
         for name, rows, axis in (("x_rmse", errors, "x"), ("y_rmse", errors, "y"), ("x_rmse_observed", observed, "x"))
         if rows.height
     }
+    return scores | ({"rmse": float(np.hypot(scores["x_rmse"], scores["y_rmse"]))} if scores else {})
 
 
 def straight_lines(fragment_points: pl.DataFrame, links: pl.DataFrame) -> pl.DataFrame:

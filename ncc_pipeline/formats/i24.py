@@ -12,7 +12,7 @@ import polars as pl
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.points import Tally
 from ncc_pipeline.formats.tables import ROW
-from ncc_pipeline.fragments import Array
+from ncc_pipeline.fragments import TEXTS, Array
 from ncc_pipeline.results import Stitched
 
 _BLOCK = 4 << 20  # characters
@@ -109,6 +109,7 @@ def _fragment(document: Any, number: int, tally: Tally) -> dict[str, Any] | None
             ROW: number,
             "fragment_id": _as_text(identity),
             "object_class": None if kind is None else _as_text(kind),
+            "sensor": None if document.get("sensor") is None else _as_text(document["sensor"]),
             **{field: _floats(array) for field, array in arrays.items() if array is not None},
             **{field: _typical(document.get(key)) for field, key in _SCALARS.items()},
         }
@@ -135,7 +136,7 @@ def _typical(value: Any) -> float:
 
 
 def _rows(fragments: list[dict[str, Any]]) -> pl.DataFrame:
-    schema = {ROW: pl.Int64, "fragment_id": pl.String, "object_class": pl.String, **dict.fromkeys(_SCALARS, pl.Float64)}
+    schema = {ROW: pl.Int64, **dict.fromkeys(("fragment_id", *TEXTS), pl.String), **dict.fromkeys(_SCALARS, pl.Float64)}
     scalars = pl.DataFrame({name: [fragment[name] for fragment in fragments] for name in schema}, schema=schema)
     owners = np.repeat(np.arange(len(fragments)), [len(fragment["x"]) for fragment in fragments])
     arrays = {field: np.concatenate([fragment[field] for fragment in fragments]) for field in _ARRAYS}

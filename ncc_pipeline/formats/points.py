@@ -12,104 +12,127 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import values
+from ncc_pipeline.formats import dates, values
+from ncc_pipeline.formats.columns import METRES
+from ncc_pipeline.formats.layouts import BOX_CORNERS, DEGREES, POSITION, Layout
 from ncc_pipeline.formats.tables import BATCH_ROWS, ROW, SURPLUS
-from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.fragments import TEXTS, UNTRACKED, Fragments, looks_like_degrees
 from ncc_pipeline.settings import HIGHEST_RATE
 from ncc_pipeline.times import MILLISECONDS_FROM
 
-_NUMBERS = ("timestamp", "frame", "x", "y", "length", "width", "direction", "confidence")
+_LENGTHS = ("x", "y", "left", "top", "right", "bottom", "length", "width", "height")
+_NUMBERS = (*_LENGTHS, *DEGREES, "direction", "confidence")
 _REPAIRED = "repaired"
 _LONGEST_ID = 500
+_OF_PERSON = "_of_person"
 
 
 @dataclass
 class Tally:
-    """The rows read, and those that reached no fragment."""
+    """The rows read, those that reached no fragment, and the ids that were split."""
 
     read: int = 0
     refused: Counter[str] = field(default_factory=Counter)
     examples: dict[str, str] = field(default_factory=dict)
+    splits: list[str] = field(default_factory=list)
 
     def refuse(self, reason: str, rows: int, example: str) -> None:
         self.refused[reason] += rows
         self.examples.setdefault(reason, example)
 
 
-@dataclass(frozen=True)
-class Dialect:
-    separator: str | None = None  # of a text file
-    fps: float | None = None  # if time is counted in frames
-    milliseconds: bool = False  # if the column's name says so
-    place: str = "row"  # what ROW counts
-
-
-def screen(batch: pl.DataFrame, dialect: Dialect, tally: Tally) -> pl.DataFrame:
-    """Parse a batch of fields, and keep the rows that have an id, a time and a position."""
+def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None = None) -> pl.DataFrame:
+    """Parse a batch of fields, and keep the rows that have an id, a time and a position. Lengths become `units`."""
     tally.read += batch.height
-    clock = "frame" if dialect.fps else "timestamp"
-    dated = batch.schema[clock].is_temporal()
-    numeric = [name for name in _NUMBERS if name in batch.columns and (name not in _NUMBERS[:2] or name == clock)]
-    rows = values.numbers(batch, [name for name in numeric if name != clock or not dated], dialect.separator)
-    seconds, converted = _seconds(batch[clock], None if dated else rows[clock], dialect)
-    texts = [name for name in ("fragment_id", "object_class") if name in batch.columns]
-    rows = rows.drop("frame", strict=False).with_columns(
-        *(values.ids(batch[name], from_text=dialect.separator is not None) for name in texts),
+    others = [name for name in batch.columns if name.endswith(_OF_PERSON)]
+    batch = batch.with_columns(pl.coalesce(name.removesuffix(_OF_PERSON), name) for name in others)
+    rows = values.numbers(batch, [name for name in _NUMBERS if name in batch.columns], layout.separator)
+    if units in METRES:
+        factors = {name: METRES[unit] / METRES[units] for name, unit in layout.units.items() if name in rows}
+        rows = rows.with_columns(pl.col(name) * factor for name, factor in factors.items() if factor != 1)
+    seconds, converted = seconds_of(batch, layout)
+    texts = [name for name in ("fragment_id", *TEXTS, "recording") if name in batch.columns]
+    rows = _centred(rows, layout).with_columns(
+        *(values.ids(batch[name], from_text=layout.separator is not None) for name in texts),
         seconds.alias("timestamp"),
         converted.alias(_REPAIRED),
     )
     identity, time = pl.col("fragment_id"), pl.col("timestamp")
+    limits = zip(DEGREES, (360, 90)) if layout.geometry == DEGREES else zip("xy", (math.inf, math.inf))
     checks = (
         ("more values than the header has names", "fragment_id", ~batch[SURPLUS] if SURPLUS in batch else True),
+        ("an untracked detection's id", "fragment_id", identity.is_not_null() & ~identity.str.contains(UNTRACKED)),
         (
             "no usable id",
             "fragment_id",
             identity.str.len_chars().is_between(1, _LONGEST_ID) & ~identity.str.contains("\0"),
         ),
-        ("timestamp -1", clock, time.ne_missing(-1)),
-        ("no usable time (epoch seconds or milliseconds, or ISO 8601)", clock, time.is_finite() & (time >= 0)),
-        ("no usable x", "x", pl.col("x").is_finite()),
-        ("no usable y", "y", pl.col("y").is_finite()),
+        ("timestamp -1", layout.clock, time.ne_missing(-1)),
+        ("no usable time (see --time-unit and --time-format)", layout.clock, time.is_finite() & (time >= 0)),
+        *(
+            (f"no usable {axis}", given, pl.col(axis).is_finite() & (pl.col(axis).abs() <= limit))
+            for (axis, limit), given in zip(limits, layout.geometry)
+        ),
     )
     keep = pl.repeat(True, batch.height, eager=True)
     for reason, shown, check in checks:
         failed = keep & ~rows.with_columns(passed=check)["passed"].fill_null(False)
         if failed.any():
             first = failed.arg_true()[0]
-            tally.refuse(reason, int(failed.sum()), f"{dialect.place} {batch[ROW][first]}: {batch[shown][first]!r:.60}")
+            tally.refuse(reason, int(failed.sum()), f"{layout.place} {batch[ROW][first]}: {batch[shown][first]!r:.60}")
             keep &= ~failed
     return rows.filter(keep)
 
 
-def _seconds(raw: pl.Series, parsed: pl.Series | None, dialect: Dialect) -> tuple[pl.Series, pl.Series]:
+def _centred(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    """A box's width is its `length`, the size along x, and its height its `width`."""
+    if len(layout.geometry) < 4:
+        return rows
+    left, top, right, bottom, width, height = map(pl.col, ("left", "top", "right", "bottom", "width", "height"))
+    if "right" in layout.geometry:
+        rows = rows.with_columns(width=right - left, height=bottom - top)
+    if "left" in layout.geometry:
+        rows = rows.with_columns(x=left + width.fill_null(0) / 2, y=top + height.fill_null(0) / 2)
+    return rows.with_columns(length=width, width=height).drop("height", *BOX_CORNERS, strict=False)
+
+
+def seconds_of(batch: pl.DataFrame, layout: Layout) -> tuple[pl.Series, pl.Series]:
     """Times in seconds, and which of them were in another unit than most."""
-    unchanged = pl.repeat(False, len(raw), eager=True)
-    if parsed is None:
-        return values.dated_seconds(raw), unchanged
-    given = parsed.to_numpy()  # NumPy divides exactly; Polars multiplies by the reciprocal
-    if dialect.fps:
-        return pl.Series(given / dialect.fps), unchanged
+    raw, unchanged = batch[layout.clock], pl.repeat(False, batch.height, eager=True)
+    if "date" in batch.columns:
+        raw = batch["date"].cast(pl.String) + " " + raw
+    if raw.dtype.is_temporal() or layout.time_format or "date" in batch.columns:
+        raw = raw if raw.dtype.is_temporal() else raw.cast(pl.String)
+        return dates.dated_seconds(raw, day_first=layout.day_first, form=layout.time_format), unchanged
+    # NumPy divides exactly; Polars multiplies by the reciprocal.
+    given = values.numbers(batch, [layout.clock], layout.separator, beside=_NUMBERS).to_series().to_numpy()
+    if layout.fps:
+        return pl.Series(given / layout.fps), unchanged
     thousands = np.digitize(np.nan_to_num(given), MILLISECONDS_FROM * np.array([1, 1e3, 1e6]))
-    if dialect.milliseconds:
-        thousands = np.maximum(thousands, given >= 0)
-    seconds = pl.Series(given / 1000.0**thousands, nan_to_null=True)
+    per_second = np.where(given < 0, 1.0, np.maximum(1000.0**thousands * (thousands > 0), layout.per_second or 1.0))
+    seconds = pl.Series(given / per_second, nan_to_null=True)
     if raw.dtype == pl.String and seconds.null_count() > raw.null_count():
-        seconds = seconds.fill_null(values.dated_seconds(raw))
-    return seconds, pl.Series(thousands != np.bincount(thousands, minlength=1).argmax())
+        seconds = seconds.fill_null(dates.dated_seconds(raw, day_first=layout.day_first))
+    return seconds, pl.Series(
+        thousands != np.bincount(thousands, minlength=1).argmax()
+    ) if not layout.per_second else unchanged
 
 
-def check_unit_of_time(rows: pl.DataFrame, dialect: Dialect) -> None:
-    """No tracker reports thousands of points a second, so such times are not in the unit they were read in."""
+def check_units(rows: pl.DataFrame, layout: Layout, *, boxes: bool) -> None:
+    """Refuse times and places that cannot be in the units that they were read in."""
     time = pl.col("timestamp")
     spans = rows.group_by("fragment_id").agg(seconds=time.max() - time.min(), steps=time.n_unique() - 1)
     seconds, steps = spans.select(pl.sum("seconds", "steps")).row(0)
     if steps > 2 * HIGHEST_RATE * seconds:
         advice = (
-            "The column's name stands for milliseconds; if it holds seconds, rename it to timestamp"
-            if dialect.milliseconds
+            "The column's name stands for milliseconds; if it holds seconds, pass --time-unit s"
+            if layout.per_second
             else "If the times are a spreadsheet's day numbers, save them as ISO 8601 or epoch seconds"
         )
         raise NccError(f"its points are only {seconds / steps:.1g} s apart. {advice}")
+    if layout.geometry == POSITION and not boxes and looks_like_degrees(rows):
+        x, y = (layout.names.get(axis, axis) for axis in POSITION)
+        raise NccError(f"its x and y look like degrees. If they are, say so: --columns 'longitude={x},latitude={y}'")
 
 
 def assemble(rows: pl.DataFrame, *, boxes: bool) -> Fragments:

@@ -1,81 +1,164 @@
 """Recognise a file by its content, and stream its fragments."""
 
 import csv
-import math
+import logging
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import columns, i24, mot, ngsim, values
-from ncc_pipeline.formats.points import Dialect, Tally, assemble, by_fragment, check_unit_of_time, screen
-from ncc_pipeline.formats.tables import is_parquet, open_table
-from ncc_pipeline.formats.text import first_bytes, open_text
-from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.formats import columns, i24, identities, ottrk, recognition, recordings, values
+from ncc_pipeline.formats.description import Extent, describe
+from ncc_pipeline.formats.layouts import BOX_CENTRE_AND_SIZE, DEGREES, POSITION, Layout, ReadOptions
+from ncc_pipeline.formats.points import Tally, assemble, by_fragment, check_units, screen
+from ncc_pipeline.formats.tables import ROW, is_parquet, open_table
+from ncc_pipeline.formats.text import open_text, refuse_binary
+from ncc_pipeline.fragments import ATTRIBUTES, Fragments
+from ncc_pipeline.settings import Settings, preset_of
 
-_REQUIRED = ("fragment_id", "timestamp", "x", "y")
+__all__ = ["ReadOptions", "Source", "frame_source", "open_source", "read_labels"]
+
 _JSON = re.compile(r'\A[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]')  # also behind a line that is no JSON
+_OTTRK = re.compile(r'\A\s*\{\s*"(metadata|data)"\s*:\s*\{')
+_I24_NAMES = {"fragment_id": "_id", "timestamp": "timestamp", "x": "x_position", "y": "y_position"}
+
+log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    columns: Mapping[str, str] = field(default_factory=dict)
-    fps: float | None = None
-    encoding: str | None = None
-
-
-@dataclass(frozen=True)
+@dataclass
 class Source:
-    """`tally` is complete once the fragments have been read."""
+    """`tally` and `description` are complete once the fragments have been read."""
 
     name: str
-    rows: Callable[[Tally], Iterator[pl.DataFrame]]  # screened, each fragment within one batch
-    settings: Mapping[str, Any] = field(default_factory=dict)  # that the format implies
+    layout: Layout
+    batches: Callable[[Tally], Iterator[pl.DataFrame]]  # of fields
+    count_rows: Callable[[], int] = lambda: 0  # needed only if a fragment may span batches
+    spans: recordings.Spans = field(default_factory=dict)
+    only: str | None = None  # the recording to read
+    strict: bool = True
     tally: Tally = field(default_factory=Tally)
+    description: list[str] = field(default_factory=list)
 
-    def fragments(self, *, boxes: bool) -> Iterator[Fragments]:
+    @property
+    def timetable(self) -> recordings.Timetable | None:
+        """If it holds recordings that share a time axis. Its fragments are then spread out by this."""
+        return recordings.Timetable(self.spans) if recordings.overlap(self.spans.values()) else None
+
+    def settings_with(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that the file implies, unless they are given."""
+        implied = dict(self.layout.settings)
+        if {"preset", "units"} & set(given) and preset_of(Settings(**given)).boxes != (
+            implied.get("preset") == "pixels"
+        ):
+            implied = {"sample_rate": self.layout.fps} if preset_of(Settings(**given)).boxes else {}
+        return {name: value for name, value in implied.items() if value is not None} | dict(given)
+
+    def fragments(self, settings: Settings) -> Iterator[Fragments]:
+        """In the units of these settings."""
+        boxes, layout, tally, extent = preset_of(settings).boxes, self.layout, self.tally, Extent()
         with _naming(self.name):
-            for rows in self.rows(self.tally):
-                if rows.height:
-                    yield assemble(rows, boxes=boxes)
-            if self.tally.read and self.tally.read == self.tally.refused.total():
-                reason = self.tally.refused.most_common(1)[0][0]
+            if (layout.units or layout.geometry == DEGREES) if boxes else layout.pixels:
+                held = "places on the ground" if boxes else "boxes in pixels"
                 raise NccError(
-                    f"none of its {self.tally.read:,} rows is usable: {reason} ({self.tally.examples[reason]})"
+                    f"it holds {held}, which the {settings.preset} preset cannot take; choose a new --stream or --preset"
                 )
+            screened = (self._own(screen(batch, layout, tally, settings.units)) for batch in self.batches(tally))
+            total = self.count_rows()
+            for rows in by_fragment(screened, total) if total else screened:
+                if rows.height:
+                    if extent.step is None and self.strict:
+                        check_units(rows, layout, boxes=boxes)
+                    fragments = self._assembled(rows, settings)
+                    if extent.step is None and self.strict and not boxes:
+                        _check_has_tracks(fragments)
+                    extent.include(fragments)
+                    yield fragments
+            if self.timetable:
+                extent.high[0] = max(last for _, last in self.spans.values())
+            self.description = describe(layout, settings.units, extent)
+            if self.strict and tally.read and tally.read == tally.refused.total():
+                reason = tally.refused.most_common(1)[0][0]
+                advice = "; run a tracker on the detections first" * ("untracked" in reason)
+                raise NccError(
+                    f"none of its {tally.read:,} rows is usable: {reason} ({tally.examples[reason]}){advice}"
+                )
+            if self.strict and tally.refused.total() > tally.read / 2 and self.only is None:
+                log.warning("%s: most of its rows were refused.", self.name)
+
+    def _own(self, rows: pl.DataFrame) -> pl.DataFrame:
+        if self.only is not None:
+            own = rows.filter(pl.col("recording") == self.only)
+            if own.height < rows.height:
+                self.tally.refuse("another recording's name", rows.height - own.height, f"not {self.only!r}")
+            return own
+        rows = recordings.named_apart(rows) if len(self.spans) > 1 else rows
+        return timetable.spread(rows) if (timetable := self.timetable) else rows
+
+    def _assembled(self, rows: pl.DataFrame, settings: Settings) -> Fragments:
+        boxes, report = preset_of(settings).boxes, self.tally.splits.append
+        if not self.layout.splits_ids:
+            return assemble(rows, boxes=boxes)
+        rows = identities.by_camera(rows, settings, report)
+        fragments = assemble(rows, boxes=boxes)
+        renamed = identities.where_reused(rows, fragments, settings, self.layout.longest_absence, report)
+        return fragments if renamed is None else assemble(renamed, boxes=boxes)
+
+
+def _check_has_tracks(fragments: Fragments) -> None:
+    times, (starts, stops) = fragments.points[0], fragments.spans.T
+    if fragments.points.shape[1] >= 5 and (times[starts] == times[stops - 1]).all():
+        raise NccError(
+            "no id has points at two different times; check which columns hold the id and the time, with --columns"
+        )
 
 
 def open_source(path: Path, options: ReadOptions) -> Source:
+    if options.format not in (None, *recognition.FORMATS):
+        raise NccError(f"there is no format {options.format!r}; the formats are {', '.join(recognition.FORMATS)}")
     with _naming(str(path)):
-        if first_bytes(path).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise NccError("this is a workbook or a zip archive; save it as CSV, or unpack it")
+        start = ""
         if not is_parquet(path):
+            refuse_binary(path, options.encoding)
             with open_text(path, options.encoding) as text:
-                if _JSON.search(text.read(4096)):
-                    return _open_json(path, options)
+                start = "" if options.format else text.read(4096)
+        if options.format == "ottrk" or _OTTRK.search(start):
+            layout, rows = ottrk.read(path, options)
+            return Source(str(path), layout, lambda tally: iter([rows]))
+        if options.format == "i24" or _JSON.search(start):
+            return _open_json(path, options)
+        if start.lstrip().startswith("<"):
+            raise NccError("this is XML or HTML; save it as CSV (SUMO's own xml2csv does that)")
         return _open_table(path, options)
 
 
-def frame_source(frame: pl.DataFrame) -> Source:
-    if absent := [name for name in _REQUIRED if name not in frame.columns]:
+def frame_source(frame: pl.DataFrame, *, from_a_table: bool = False) -> Source:
+    """A frame's ids and columns are taken as they are. A table's ids are split as a file's are, and its faults only counted."""
+    geometry = DEGREES if "x" not in frame.columns and set(DEGREES) <= set(frame.columns) else POSITION
+    if absent := [name for name in ("fragment_id", "timestamp", *geometry) if name not in frame.columns]:
         raise NccError(f"the frame has no column {', '.join(absent)}; it has {', '.join(frame.columns)}")
-    batch = frame.select(name for name in columns.FRAGMENT_FIELDS if name in frame.columns).with_row_index("row", 1)
-    return Source("the frame", lambda tally: iter([screen(batch, Dialect(), tally)]))
+    if geometry == POSITION and {"width", "height"} <= set(frame.columns) and from_a_table:
+        geometry = BOX_CENTRE_AND_SIZE
+    names = {name: name for name in ("fragment_id", "timestamp", *geometry, *ATTRIBUTES) if name in frame.columns}
+    batch = frame.select(list(names)).with_row_index(ROW, 1)
+    layout = Layout("a frame", names=names, geometry=geometry, splits_ids=from_a_table)
+    return Source("the frame", layout, lambda tally: iter([batch]), strict=not from_a_table)
 
 
 def read_labels(path: Path, encoding: str | None = None) -> pl.DataFrame:
     """`fragment_id` and `object_id`, which is null for a false detection."""
     fields = ("object_id", "fragment_id")
     with _naming(str(path)):
-        table = open_table(path, fields, fields, {}, encoding)
+        table = open_table(path, lambda header: 2 * len(columns.match(header, fields, {})), encoding)
+        places = columns.match(table.header, fields, {})
+        columns.check_found(table.header, places, {}, fields)
         batches = [
             pl.DataFrame([values.ids(batch[name], from_text=table.separator is not None) for name in fields])
-            for batch in table.batches()
+            for batch in table.batches(places)
         ]
         if not any(batch["fragment_id"].count() for batch in batches):
             raise NccError("it holds no labels")
@@ -86,42 +169,40 @@ def read_labels(path: Path, encoding: str | None = None) -> pl.DataFrame:
 
 
 def _open_json(path: Path, options: ReadOptions) -> Source:
-    def rows(tally: Tally) -> Iterator[pl.DataFrame]:
+    def batches(tally: Tally) -> Iterator[pl.DataFrame]:
         with open_text(path, options.encoding) as text:
-            for batch in i24.read_batches(text, tally):
-                yield screen(batch, Dialect(place="document"), tally)
+            yield from i24.read_batches(text, tally)
 
-    return Source(str(path), rows)
-
-
-def _layout(count: int) -> Sequence[str] | None:
-    if 6 <= count <= len(mot.HEADER):
-        return mot.HEADER
-    return ngsim.HEADER[:count] if count in ngsim.COLUMN_COUNTS else None
+    per_second = columns.per_second(options.time_unit) if options.time_unit else None
+    layout = Layout("I-24 MOTION JSON", names=_I24_NAMES, per_second=per_second, place="document", splits_ids=False)
+    return Source(str(path), layout, batches)
 
 
 def _open_table(path: Path, options: ReadOptions) -> Source:
-    table = open_table(path, columns.FRAGMENT_FIELDS, _REQUIRED, options.columns, options.encoding, _layout)
-    is_mot, is_ngsim = tuple(table.header) == mot.HEADER, ngsim.recognises(table.header)
-    fps = options.fps if options.fps is not None or not is_mot else mot.frame_rate(path)
-    if fps is not None and not 0 < fps < math.inf:
-        raise NccError(f"the frame rate must be positive, not {fps}")
-    if fps and "frame" not in table.places:
-        raise NccError("--fps needs a column of frame numbers; name it as in --columns frame=Step")
-    if not fps and "timestamp" not in table.places:
-        raise NccError(f"time is given in frames ({table.header[table.places['frame']]!r}); pass their rate with --fps")
-    time_name = "" if fps else columns.plain(table.header[table.places["timestamp"]])
-    milliseconds = time_name.endswith("ms") or time_name == "globaltime"
-    dialect = Dialect(table.separator, fps, milliseconds, "line" if table.separator else "row")
-
-    def rows(tally: Tally) -> Iterator[pl.DataFrame]:
-        screened = (screen(batch, dialect, tally) for batch in table.batches())
-        for number, batch in enumerate(by_fragment(screened, table.count_rows())):
-            if not number:
-                check_unit_of_time(batch, dialect)
-            yield mot.centred(batch) if is_mot else ngsim.split_reused_ids(batch) if is_ngsim else batch
-
-    return Source(str(path), rows, {"preset": "pixels", "sample_rate": fps} if is_mot else {})
+    chosen = columns.spelled_out(options.columns)
+    table = open_table(path, lambda header: recognition.known_names(header, chosen), options.encoding)
+    layout = recognition.recognise(table, options, path)
+    if layout.settings.get("preset") == "pixels" and "sensor" in layout.places and "recording" not in layout.places:
+        # Two cameras' images have nothing in common.
+        places, names = ({**each, "recording": each["sensor"]} for each in (layout.places, layout.names))
+        layout = replace(layout, places=places, names=names)  # type: ignore[arg-type]
+    spans = {}
+    if "recording" in layout.places:
+        spans = recordings.spans_of(screen(batch, layout, Tally()) for batch in table.batches(layout.places))
+    if options.recording is not None:
+        if (only := options.recording.replace("/", recordings.SLASH)) not in spans:
+            raise NccError(
+                f"it has no recording {options.recording!r}; it has {', '.join(map(repr, list(spans)[:20])) or 'none'}"
+            )
+        spans = {only: spans[only]}
+    return Source(
+        str(path),
+        layout,
+        lambda tally: table.batches(layout.places),
+        lambda: table.count_rows() + 1,
+        spans,
+        options.recording,
+    )
 
 
 @contextmanager

@@ -1,8 +1,8 @@
 """Tables with a row per record, Parquet or delimited text, as batches whose columns are named for fields."""
 
 import csv
-import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,20 +19,22 @@ ROW = "row"  # the line or row number, for messages
 SURPLUS = "surplus"  # whether a line has more values than the header has names
 
 _BLOCK = 64 << 20  # characters
-_TITLE_LINES = 100
+_TITLE_LINES, _SAMPLE_LINES = 100, 5000
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_NUMBER = re.compile(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+−]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
 
-Layout = Callable[[int], Sequence[str] | None]
-"""Names the columns of a file without a header, from their number."""
+Places = Mapping[str, int]
 
 
 @dataclass(frozen=True)
 class Table:
+    """Without a header, its columns are named 1, 2, and so on."""
+
     header: Sequence[str]
-    places: Mapping[str, int]
+    has_header: bool
     count_rows: Callable[[], int]
-    batches: Callable[[], Iterator[pl.DataFrame]]
+    batches: Callable[[Places], Iterator[pl.DataFrame]]
+    sample: Callable[[Places], pl.DataFrame]  # the first rows
     separator: str | None = None  # of text
 
 
@@ -40,79 +42,112 @@ def is_parquet(path: Path) -> bool:
     return first_bytes(path).startswith(b"PAR1")
 
 
-def open_table(
-    path: Path,
-    fields: Sequence[str],
-    required: Sequence[str],
-    chosen: Mapping[str, str],
-    encoding: str | None = None,
-    layout: Layout = lambda count: None,
-) -> Table:
+def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str | None = None) -> Table:
+    """`known` counts the names in a line that are those of fields; the line with the most is the header."""
     if is_parquet(path):
-        return _open_parquet(path, fields, required, chosen)
+        with open_bytes(path) as file:
+            compressed = not hasattr(file, "raw")
+            return frame_table(
+                pl.scan_parquet(file.read()) if compressed else pl.scan_parquet(path.resolve(), glob=False)
+            )
     with open_text(path, encoding) as text:
-        lines = [line for _ in range(_TITLE_LINES) if (line := text.readline(100_000))]
-    best: tuple[list[str], list[str]] | None = None
-    for (number, line), separator in itertools.product(enumerate(lines), _SEPARATORS):
-        header, skipped = _split(line, separator), number + 1
-        if len(header) > 1 and all(_NUMBER.fullmatch(cell) for cell in header) and (best is None or len(best[0]) > 2):
-            header, skipped = list(layout(len(header)) or header), number
-        places = columns.match(header, fields, chosen)
-        absent = columns.missing(places, required, chosen)
-        if not absent:
-            return _open_text_table(path, encoding, separator, skipped, header, places)
-        if header and (best is None or (len(absent), -len(header)) < (len(best[0]), -len(best[1]))):
-            best = absent, header
-    if best is None:
+        lines = [line for _ in range(_SAMPLE_LINES) if (line := text.readline(100_000))]
+    if not any(line.strip() for line in lines):
         raise NccError("the file is empty")
-    raise columns.no_such_columns(*best)
+    separator, skipped, header, has_header = _find_header(lines[:_TITLE_LINES], known)
+    units = _split(lines[skipped], separator) if has_header and skipped < len(lines) else []
+    if sum(bool(columns.as_unit(cell)) for cell in units) >= 2 and not any(map(_NUMBER.fullmatch, units)):
+        header = [
+            f"{name} [{unit.strip('()[]')}]" if unit else name for name, unit in zip(header, units + [""] * len(header))
+        ]
+        skipped += 1
 
-
-def _split(line: str, separator: str) -> list[str]:
-    cells = (
-        line.split() if separator == " " else next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    )
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _open_parquet(path: Path, fields: Sequence[str], required: Sequence[str], chosen: Mapping[str, str]) -> Table:
-    with open_bytes(path) as file:
-        compressed = not hasattr(file, "raw")
-        scan = pl.scan_parquet(file.read()) if compressed else pl.scan_parquet(path.resolve(), glob=False)
-    header = scan.collect_schema().names()
-    places = columns.match(header, fields, chosen)
-    if absent := columns.missing(places, required, chosen):
-        raise columns.no_such_columns(absent, header)
-    rows: int = scan.select(pl.len()).collect().item()
-
-    def batches() -> Iterator[pl.DataFrame]:
-        named = scan.select(pl.nth(place).alias(field) for field, place in places.items())
-        for start in range(0, rows, BATCH_ROWS):
-            yield named.slice(start, BATCH_ROWS).collect().with_row_index(ROW, start + 1)
-
-    return Table(header, places, lambda: rows, batches)
-
-
-def _open_text_table(
-    path: Path, encoding: str | None, separator: str, skipped: int, header: list[str], places: dict[str, int]
-) -> Table:
     def count_rows() -> int:
         with open_text(path, encoding) as text:
             return sum(block.count("\n") for block in iter(lambda: text.read(_BLOCK), ""))
 
-    def batches() -> Iterator[pl.DataFrame]:
+    def batches(places: Places) -> Iterator[pl.DataFrame]:
         with open_text(path, encoding) as text:
             for _ in range(skipped):
                 text.readline()
             first_line = skipped + 1
             while block := _whole_records(text):
-                yield _parse(block, separator, header, places, first_line)
+                yield _parse(block, separator, header if has_header else [""] * len(header), places, first_line)
                 first_line += block.count("\n")
 
-    return Table(header, places, count_rows, batches, separator)
+    def sample(places: Places) -> pl.DataFrame:
+        block = "".join(lines[skipped:])
+        block = block[: block.rfind("\n", 0, block.rfind('"')) + 1] if block.count('"') % 2 else block
+        return _parse(
+            block.rstrip("\x1a\0"), separator, header if has_header else [""] * len(header), places, skipped + 1
+        )
+
+    return Table(header, has_header, count_rows, batches, sample, separator)
+
+
+def frame_table(scan: pl.LazyFrame) -> Table:
+    rows: int = scan.select(pl.len()).collect().item()
+
+    def part(places: Places, start: int, count: int) -> pl.DataFrame:
+        named = scan.select(pl.nth(place).alias(field) for field, place in places.items())
+        return named.slice(start, count).collect().with_row_index(ROW, start + 1)
+
+    def batches(places: Places) -> Iterator[pl.DataFrame]:
+        return (part(places, start, BATCH_ROWS) for start in range(0, rows, BATCH_ROWS))
+
+    return Table(
+        scan.collect_schema().names(), True, lambda: rows, batches, lambda places: part(places, 0, _SAMPLE_LINES)
+    )
+
+
+def _find_header(lines: Sequence[str], known: Callable[[Sequence[str]], int]) -> tuple[str, int, list[str], bool]:
+    """The separator, the lines before the data, the names of the columns, and whether the file gave those."""
+    cells = {
+        (number, separator): _split(line, separator) for number, line in enumerate(lines) for separator in _SEPARATORS
+    }
+    numbers = {key: sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for key, row in cells.items()}
+    data = [key for key, row in cells.items() if numbers[key] >= max(2, len(row) / 2)]
+    known_in = {key: 0 if key in data else known(row) for key, row in cells.items()}
+    named = max(
+        cells,
+        key=lambda key: (
+            (known_in[key], key[1] != " ", -key[0], len(cells[key]))
+            if known_in[key]
+            else (0, False, 0, len(cells[key]))
+        ),
+    )
+    votes = Counter((separator, len(cells[number, separator])) for number, separator in data)
+    # Decimal commas split into more cells than the semicolons do, but then not every cell is a number.
+    separator, width = max(
+        votes, key=lambda form: (votes[form] * (1 + (form[0] != ",") / 2), form[1]), default=(named[1], 0)
+    )
+    first = min((number for number, each in data if each == separator and len(cells[number, each]) == width), default=0)
+    if (
+        not data
+        or known_in[named] >= 3
+        or (known_in[named] >= 2 and (named[1] == separator or named[0] < first) and len(cells[named]) >= width)
+    ):
+        return named[1], named[0] + 1, cells[named], True
+    above = next((cells[number, separator] for number in reversed(range(first)) if cells[number, separator]), [])
+    if len(above) == width and not any(map(_NUMBER.fullmatch, above)):
+        return separator, first, above, True
+    first = min(number for number, each in data if each == separator and len(cells[number, each]) >= min(width, 6))
+    width = max(
+        len(cells[key])
+        for key in data
+        if (key[1] == separator and votes[separator, len(cells[key])] > 1) or key == (first, separator)
+    )
+    numbered = cells[first, separator] == list(map(str, range(width)))  # as pandas heads columns without names
+    return separator, first + numbered, [str(place + 1) for place in range(width)], False
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return line.lstrip("#%").split()
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
 
 
 def _whole_records(text: IO[str]) -> str:
@@ -125,7 +160,7 @@ def _whole_records(text: IO[str]) -> str:
     return "".join(lines).rstrip("\x1a\0")
 
 
-def _parse(block: str, separator: str, header: list[str], places: dict[str, int], first_line: int) -> pl.DataFrame:
+def _parse(block: str, separator: str, header: list[str], places: Places, first_line: int) -> pl.DataFrame:
     if separator == " ":
         block = "\n".join(" ".join(line.split()) for line in block.split("\n"))
     names = [str(place) for place in range(len(header) + 1)]  # one more, to notice a line that is too long

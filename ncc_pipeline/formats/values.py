@@ -10,7 +10,6 @@ from ncc_pipeline.formats.text import UNDECODABLE
 _DECIMAL_COMMA = r",\d{1,2}$|,\d{4,}$|\.\d{3},|^[-+]?0?,|\d{4},|,\d+[eE]"
 _DECIMAL_POINT = r"\.\d{1,2}$|\.\d{4,}$|,\d{3}[.,]|^[-+]?0?\.|\d{4}\.|\.\d+[eE]"
 _FORMULA = r"^(?:'*[=+\-@\t\r])"
-_ISO_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f%#z", "%Y-%m-%dT%H:%M:%S%.f")
 
 
 def ids(column: pl.Series, *, from_text: bool) -> pl.Series:
@@ -37,8 +36,10 @@ def spreadsheet_safe(frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def numbers(batch: pl.DataFrame, fields: Sequence[str], separator: str | None) -> pl.DataFrame:
-    """The fields as floats; null where a value is no number."""
+def numbers(
+    batch: pl.DataFrame, fields: Sequence[str], separator: str | None, beside: Sequence[str] = ()
+) -> pl.DataFrame:
+    """The fields as floats; null where a value is no number. The columns `beside` them help to tell the decimal sign."""
     for field in fields:
         if batch.schema[field].is_nested():
             raise NccError(f"the column for {field} holds lists; the file needs one row per point")
@@ -47,7 +48,7 @@ def numbers(batch: pl.DataFrame, fields: Sequence[str], separator: str | None) -
     if all(plain[field].null_count() == batch[field].null_count() for field in texts):
         return plain
     tidy = batch.select(pl.col(texts).str.replace_all(r"[\s'’]", "").str.replace("−", "-", literal=True))
-    values = pl.concat(tidy.get_columns())
+    values = pl.concat([*tidy, *(batch[name] for name in beside if batch.schema.get(name) == pl.String)])
     if _has_decimal_comma(values.filter(values.str.contains(r"^[-+]?[\d.,]+([eE][-+]?\d+)?$")), separator):
         tidy = tidy.select(pl.all().str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True))
     else:
@@ -64,16 +65,3 @@ def _has_decimal_comma(values: pl.Series, separator: str | None) -> bool:
     if with_comma.len() and not comma.len() and not point.len() and separator != ";":
         raise NccError(f"the comma in {with_comma[0]} may mark decimals or thousands; save the numbers without it")
     return bool(with_comma.len() and not point.len())
-
-
-def dated_seconds(column: pl.Series) -> pl.Series:
-    """Epoch seconds of datetimes or ISO 8601 text, in UTC unless they say otherwise; null for anything else."""
-    if column.dtype == pl.String:
-        text = column.str.to_uppercase().str.replace(r"^(\d{4})/(\d\d)/", "${1}-${2}-").str.replace(r"\s+", "T")
-        text = text.str.replace(",", ".").str.replace(r"\s*(Z|UTC)$", "+00:00").str.replace_all(" ", "")
-        zoned, naive = (
-            text.str.to_datetime(form, time_unit="us", strict=False).dt.epoch("us") for form in _ISO_FORMATS
-        )
-        return pl.Series(zoned.fill_null(naive).to_numpy() / 1e6, nan_to_null=True)
-    microseconds = column.dt.total_microseconds() if column.dtype == pl.Duration else column.dt.epoch("us")
-    return pl.Series(microseconds.to_numpy() / 1e6, nan_to_null=True)

@@ -1,6 +1,7 @@
 """Write results in the format that a file's suffix names. The file appears whole or not at all."""
 
 import gzip
+import itertools
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,18 +11,19 @@ from typing import IO
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import i24, mot
+from ncc_pipeline.formats import geo, i24, mot
 from ncc_pipeline.formats.values import spreadsheet_safe
 from ncc_pipeline.results import Stitched
 
 _TABLES = (".csv", ".tsv", ".parquet")
 _JSON = (".json", ".jsonl", ".ndjson")
-_MOT = ".txt"
+_MOT, _KITTI = ".txt", ".kitti"
+_GEOJSON, _GEOPARQUET = ".geojson", ".geoparquet"
 
 
 def format_of(path: Path) -> str:
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    if suffix not in (known := (*_TABLES, *_JSON, _MOT)):
+    suffix = Path(path.name.lower().removesuffix(".gz").replace(".kitti.txt", _KITTI)).suffix
+    if suffix not in (known := (*_TABLES, *_JSON, _GEOJSON, _GEOPARQUET, _MOT, _KITTI)):
         raise NccError(f"cannot tell a format from the name {path.name!r}; end it in one of {', '.join(known)}")
     return suffix
 
@@ -31,37 +33,54 @@ def is_table(path: Path) -> bool:
     return format_of(path) in _TABLES
 
 
+def holds_one_video(path: Path) -> bool:
+    return format_of(path) in (_MOT, _KITTI)
+
+
 def write_frames(frames: Iterable[pl.DataFrame], path: Path) -> None:
     """There must be at least one frame, for the columns."""
     suffix = format_of(path)
-    if suffix == _MOT:
-        raise NccError("MOTChallenge text holds points, not links; choose another suffix")
+    if suffix not in (*_TABLES, *_JSON):
+        raise NccError(f"a {suffix} file holds points, not links; choose another suffix")
     with creating(path) as file:
         if suffix in _JSON:
             rows = (row for frame in frames for row in frame.write_ndjson().split("\n")[:-1])
             i24.write_documents(rows, file, lines=suffix != ".json")
         elif suffix == ".parquet":
-            with tempfile.TemporaryDirectory(prefix="ncc-") as folder:
-                parts: list[Path] = []
-                for frame in frames:
-                    parts.append(Path(folder) / f"{len(parts)}.arrow")
-                    frame.write_ipc(parts[-1], compression="lz4")
-                pl.scan_ipc(parts).sink_parquet(file)
+            _write_parquet(frames, file)
         else:
             for number, frame in enumerate(frames):
                 separator = "," if suffix == ".csv" else "\t"
                 file.write(spreadsheet_safe(frame).write_csv(include_header=not number, separator=separator).encode())
 
 
-def write_trajectories(results: Iterable[Stitched], path: Path, sample_rate: float | None) -> None:
-    """With their points. The results must come in order of their start."""
-    suffix = format_of(path)
+def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], metadata: dict[str, str] | None = None) -> None:
+    with tempfile.TemporaryDirectory(prefix="ncc-") as folder:
+        parts: list[Path] = []
+        for frame in frames:
+            parts.append(Path(folder) / f"{len(parts)}.arrow")
+            frame.write_ipc(parts[-1], compression="lz4")
+        pl.scan_ipc(parts).sink_parquet(file, metadata=metadata)
+
+
+def write_trajectories(
+    results: Iterable[Stitched], path: Path, sample_rate: float | None, *, as_lines: bool = False, kitti: bool = False
+) -> None:
+    """With their points. The results must come in order of their start. With `kitti`, a .txt file is KITTI's text."""
+    suffix, (results, ahead) = format_of(path), itertools.tee(results)
+    if suffix == ".parquet" and "longitude" in next(ahead).points:
+        suffix = _GEOPARQUET
+    del ahead  # or it would keep every page
     if suffix in _TABLES:
-        write_frames((result.points for result in results), path)
+        write_frames((result.points.drop("confidence", strict=False) for result in results), path)
         return
     with creating(path) as file:
-        if suffix == _MOT:
-            mot.write(results, file, sample_rate)
+        if suffix in (_MOT, _KITTI):
+            (mot.write_kitti if kitti or suffix == _KITTI else mot.write)(results, file, sample_rate)
+        elif suffix == _GEOJSON:
+            geo.write_geojson(results, file, points=not as_lines)
+        elif suffix == _GEOPARQUET:
+            _write_parquet((geo.with_geometry(result.points) for result in results), file, geo.GEOPARQUET)
         else:
             i24.write(results, file, lines=suffix != ".json")
 

@@ -1,13 +1,16 @@
 """Results as files: from a stream, or straight from another file."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import writing
-from ncc_pipeline.formats.reading import ReadOptions, open_source
+from ncc_pipeline.formats.reading import ReadOptions, Source, open_source
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.pipeline.loading import LoadReport, count_refused, count_stored
 from ncc_pipeline.pipeline.progress import Progress, silent
@@ -16,6 +19,9 @@ from ncc_pipeline.settings import Settings
 from ncc_pipeline.store import pieces, stored_results, streams
 from ncc_pipeline.store.database import Database, snapshot
 from ncc_pipeline.store.stored_results import ALWAYS, Period
+
+if TYPE_CHECKING:
+    from ncc_pipeline.engine.calibration.loop import Calibration
 
 log = logging.getLogger(__name__)
 
@@ -40,20 +46,62 @@ def export(
             if pending := pieces.count_pending(connection, stream):
                 log.warning("%d trajectories still await reconstruction, and lack points; `ncc run` adds them", pending)
             pages = stored_results.whole_trajectories(connection, found, period)
-            writing.write_trajectories(counted(pages), path, found.settings.sample_rate)
+            writing.write_trajectories(
+                counted(pages), path, found.settings.sample_rate, as_lines=kind == "trajectories"
+            )
+
+
+@dataclass(frozen=True)
+class StitchedFile:
+    fragments: Fragments
+    result: Stitched
+    settings: Settings
+    report: LoadReport
+    source: Source
+    calibration: "Calibration | None"
+
+
+def read_file(source: Source, settings: Settings) -> tuple[Fragments, LoadReport]:
+    parts, report = list(source.fragments(settings)), LoadReport()
+    if not parts:
+        raise NccError(f"{source.name} holds no fragments")
+    fragments = Fragments.concatenated(parts)
+    count_stored(report, fragments.table)
+    return fragments, count_refused(report, source)
 
 
 def stitch_file(
-    path: Path, options: ReadOptions, overrides: Mapping[str, Any]
-) -> tuple[Stitched, Settings, LoadReport]:
+    path: Path,
+    options: ReadOptions,
+    overrides: Mapping[str, Any],
+    *,
+    calibrate: bool = False,
+    on_read: Callable[[LoadReport], None] = lambda report: None,
+) -> StitchedFile:
     """In memory, with the settings that the format implies unless overridden."""
-    from ncc_pipeline.engine.in_memory import stitch_fragments
+    from ncc_pipeline.engine.calibration.loop import calibrate_fragments
+    from ncc_pipeline.engine.in_memory import on_the_map, stitch_fragments
 
-    source, report = open_source(path, options), LoadReport()
-    settings = Settings(**{**source.settings, **overrides})
-    parts = list(source.fragments(boxes=settings.preset == "pixels"))
-    if not parts:
-        raise NccError(f"{path} holds no fragments")
-    fragments = Fragments.concatenated(parts)
-    count_stored(report, fragments.table)
-    return stitch_fragments(fragments, settings), settings, count_refused(report, source)
+    source = open_source(path, options)
+    given = source.settings_with(overrides)
+    fragments, report = read_file(source, Settings(**given))
+    on_read(report)
+    calibration = calibrate_fragments(fragments, given) if calibrate else None
+    settings = calibration.settings if calibration else on_the_map(Settings(**given), fragments)
+    result = stitch_fragments(fragments, settings)
+    if result.trajectories.is_empty():
+        causes = result.links.select(
+            pl.when(fate="rejected")
+            .then("rejected: " + pl.col("note"))
+            .otherwise(pl.lit("excluded as false detections"))
+        )
+        cause, count = causes.to_series().value_counts(sort=True).row(0)
+        raise NccError(f"{path} gives no trajectory: {count:,} of its {result.links.height:,} fragments were {cause}")
+    return StitchedFile(
+        fragments,
+        source.timetable.restored(result) if source.timetable else result,
+        settings,
+        report,
+        source,
+        calibration,
+    )

@@ -1,5 +1,6 @@
 """Reconstruct the trajectories that association left pending, on as many workers as there are."""
 
+import math
 import os
 import threading
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import sqlalchemy as sa
 
 from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.reconstruction.smooth import reconstruct
+from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.pipeline.progress import Progress
 from ncc_pipeline.store import locks, pieces, runs
 from ncc_pipeline.store.database import Database, connect
@@ -21,11 +22,11 @@ _MOST_THREADS = 8
 
 def reconstruct_pending(connection: sa.Connection, stream: Stream, run: int) -> Iterator[int]:
     """Write the points of one claim after another, yielding the size of each so that the caller can commit."""
-    after, size = Cursor(0.0, ""), _FIRST_CLAIM
+    after, size, model = Cursor(-math.inf, ""), _FIRST_CLAIM, model_of(stream.settings)
     while claim := pieces.claim(connection, stream, after, size):
         ids = claim.members.table["trajectory_id"].unique().to_list()
         if ids:
-            result = reconstruct(clean(claim.members, stream.settings)[0], stream.settings, claim.resume)
+            result = model.reconstruct(clean(claim.members, stream.settings)[0], claim.resume)
             pieces.write(connection, stream.name, run, ids, result)
         yield len(ids)
         points = max(claim.members.points.shape[1], 1)

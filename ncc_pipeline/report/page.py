@@ -8,10 +8,12 @@ from typing import IO, Any
 import jinja2
 import numpy as np
 import plotly.graph_objects as go
+import polars as pl
 from plotly.offline import get_plotlyjs
 from plotly.subplots import make_subplots
 
 from ncc_pipeline.report.content import COLOURS, KINDS, Content, polyline
+from ncc_pipeline.settings import preset_of
 from ncc_pipeline.times import iso
 
 _STEPS = {
@@ -21,19 +23,22 @@ _STEPS = {
     "clean_graph": "CleanGraph and trajectories",
     "write": "write",
 }
+_SPEED_COLOURS = ("#440154", "#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0da39", "#e5c800")
 _LAYOUT = {"template": "plotly_white", "margin": {"l": 60, "r": 10, "t": 40, "b": 50}, "font": {"size": 13}}
 
 
 def write_page(content: Content, file: IO[bytes]) -> None:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    figures = {"diagram": _empty_diagram(content), "graph": _graph_size(content), "time": _time_per_step(content)}
+    figures = {"graph": _graph_size(content), "time": _time_per_step(content)} if content.batches else {}
+    figures |= {} if content.plan_view else {"diagram": _empty_diagram(content)}
+    view = _plan(content) if content.plan_view else _road(content)
     page = environment.from_string(_resource("page.html")).render(
         content=content,
         # Plotly escapes the characters that could end a script.
         figures={name: figure.to_json() for name, figure in figures.items()},
-        panels=[_panel(content, kind, direction) for direction in content.directions for kind in KINDS],
-        plotly=get_plotlyjs(),
-        diagram_script=_resource("diagram.js"),
+        view=view,
+        plotly=get_plotlyjs() if figures else "",
+        scripts=[_resource(name) for name in ("lines.js", "plan.js" if content.plan_view else "diagram.js")],
         iso=iso,
     )
     file.write(page.encode())
@@ -43,16 +48,55 @@ def _resource(name: str) -> str:
     return files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _panel(content: Content, kind: str, direction: int) -> dict[str, Any]:
-    lines = content.lines(kind, direction)
-    seconds, x = (b64encode(values.astype("<f4").tobytes()).decode() for values in polyline(lines, content.start))
-    return {"ids": lines["id"].rle().struct.field("value").to_list(), "seconds": seconds, "x": x}
+def _panels(content: Content, **columns: pl.Expr) -> list[dict[str, Any]]:
+    columns["seconds"] = pl.col("timestamp") - content.start
+    return [
+        {
+            "ids": lines["id"].rle().struct.field("value").to_list(),
+            "columns": {
+                name: b64encode(polyline(lines, values).astype("<f4").tobytes()).decode()
+                for name, values in columns.items()
+            },
+        }
+        for lines in (content.lines(kind, direction) for direction in content.directions for kind in KINDS)
+    ]
+
+
+def _plan(content: Content) -> dict[str, Any]:
+    """Places are from a corner of the scene, as map coordinates have too many digits for 32 bits."""
+    settings = content.settings
+    x, y = pl.concat([content.fragments, content.trajectories]).select(pl.col("x", "y").min().fill_null(0.0)).row(0)
+    return {
+        "panels": _panels(content, x=pl.col("x") - x, y=pl.col("y") - y, filled=pl.col("filled")),
+        "colours": COLOURS,
+        "units": settings.units,
+        "yDown": preset_of(settings).boxes,
+        **{
+            name: [[gate.x - x, gate.y - y, gate.vx, gate.vy] for gate in getattr(settings, name)]
+            for name in ("entries", "exits")
+        },
+    }
+
+
+def _road(content: Content) -> dict[str, Any]:
+    """Lanes are strips of the lane width, laid where the traffic is densest."""
+    width, lines = content.settings.lane_width, pl.concat([content.fragments, content.trajectories])
+    y = lines["y"].to_numpy()
+    middle = float(np.angle(np.exp(2j * np.pi * y / width).sum()) / (2 * np.pi) * width)
+    lanes, counts = np.unique(np.rint((y - middle) / width), return_counts=True)
+    return {
+        "panels": _panels(content, x=pl.col("x"), speed=pl.col("speed"), lane=((pl.col("y") - middle) / width).round()),
+        "colours": COLOURS,
+        "speedColours": _SPEED_COLOURS,
+        "topSpeed": float(np.ceil(lines["speed"].quantile(0.99) or 1.0)),
+        "lanes": [(int(lane), middle + lane * width) for lane in lanes[counts > len(y) / 200]],
+    }
 
 
 def _empty_diagram(content: Content) -> Any:
     """A trace for each panel and colour, which diagram.js fills."""
     directions, label = content.directions, "%{text}<br>%{x:.1f} s, x = %{y:.0f}<extra></extra>"
-    titles = [content.title(kind, direction) for direction in directions for kind in KINDS]
+    titles = [content.heading(kind, direction) for direction in directions for kind in KINDS]
     figure = make_subplots(
         len(directions), 2, "all", "all", subplot_titles=titles, horizontal_spacing=0.02, vertical_spacing=0.08
     )

@@ -44,6 +44,16 @@ def fetch(connection: sa.Connection, query: sa.TextClause, parameters: Mapping[s
     return _driver(connection).execute(compiled.encode(), parameters, binary=True).fetchall()
 
 
+def fetch_composed(connection: sa.Connection, query: sql.Composed) -> list[tuple[Any, ...]]:
+    """For a query with users' names in it, in which a colon or a percent sign is no placeholder."""
+    return _driver(connection).execute(query).fetchall()
+
+
+def copy_out(connection: sa.Connection, statement: sql.Composed) -> bytes:
+    with _driver(connection).cursor() as cursor, cursor.copy(statement) as copy:
+        return b"".join(copy)
+
+
 def fetch_frame(
     connection: sa.Connection, query: sa.TextClause, parameters: Mapping[str, Any], schema: Mapping[str, Any]
 ) -> pl.DataFrame:

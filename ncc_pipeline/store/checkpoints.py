@@ -59,16 +59,27 @@ def discard(connection: sa.Connection, stream: str, cursor: Cursor) -> None:
     connection.execute(sa.delete(checkpoints).where(_of(stream, False), _PLACE.in_([cursor])))
 
 
+def discard_between(connection: sa.Connection, stream: str, after: Cursor, end: Cursor) -> None:
+    connection.execute(sa.delete(checkpoints).where(_of(stream, False), after < _PLACE, end >= _PLACE))
+
+
 def discard_staged(connection: sa.Connection, stream: str) -> None:
     connection.execute(sa.delete(checkpoints).where(_of(stream, True)))
 
 
-def promote_staged(connection: sa.Connection, stream: str) -> None:
-    """They replace the checkpoints of the stretch that they cover."""
-    staged = list(digests(connection, stream, staged=True))
-    connection.execute(sa.delete(checkpoints).where(_of(stream, False), staged[0] <= _PLACE, staged[-1] >= _PLACE))
+def mark_start(connection: sa.Connection, stream: str, cursor: Cursor) -> None:
+    """Note where a replay starts. The state there is known from elsewhere, so this one is empty."""
+    write(connection, stream, cursor, b"", staged=True)
+
+
+def promote_staged(connection: sa.Connection, stream: str, end: Cursor) -> Cursor:
+    """They replace the checkpoints of the stretch that the replay covered. Returns where that began."""
+    start = next(iter(digests(connection, stream, staged=True)))
+    discard_between(connection, stream, start, end)
+    connection.execute(sa.delete(checkpoints).where(_of(stream, True), _PLACE.in_([start])))
     connection.execute(sa.update(checkpoints).where(_of(stream, True)).values(staged=False))
     _thin(connection, stream, False)
+    return start
 
 
 def _thin(connection: sa.Connection, stream: str, staged: bool) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,17 @@ import psycopg
 import sqlalchemy as sa
 from psycopg.conninfo import conninfo_to_dict
 
-from ncc_pipeline.errors import NccError
+from ncc_pipeline.errors import DatabaseUnavailableError, NccError
 from ncc_pipeline.store.schema import REVISION
 
 _OLDEST_SERVER = 15
-_SESSION = "SET jit = off; SET extra_float_digits = 3; SET default_transaction_isolation = 'read committed'"
+_SECRET = re.compile(r"password|secret|scram_\w+_key")
+# Whatever the role or the server sets. A time-out would fail the same long statement on every retry.
+_SESSION = """
+    SET statement_timeout = 0; SET lock_timeout = 0; SET idle_in_transaction_session_timeout = 0;
+    SET idle_session_timeout = 0; SET DateStyle = 'ISO, MDY'; SET IntervalStyle = postgres; SET jit = off;
+    SET extra_float_digits = 3; SET default_transaction_isolation = 'read committed'
+"""
 
 
 class Database:
@@ -27,30 +33,69 @@ class Database:
 
     def __init__(self, url: str | None = None) -> None:
         url = url or os.environ.get("NCC_DATABASE_URL")
-        if not url:
-            from ncc_pipeline.store.embedded import EmbeddedServer
-
-            url = EmbeddedServer().start()
-        self._parameters = parse_url(url)
+        self._embedded = not url
+        self._parameters = parse_url(url or _start_embedded())
+        self._credentials: Callable[[], Mapping[str, Any]] = dict
         self._engine = sa.create_engine("postgresql+psycopg://", creator=self._open, poolclass=sa.NullPool)
         self._schema_checked = False
 
     @property
     def url(self) -> str:
-        """Without the password."""
-        rest = {key: value for key, value in self._parameters.items() if "password" not in key}
+        """Without the password or any other secret."""
+        rest = {key: value for key, value in self._parameters.items() if not _SECRET.search(key)}
         user, name = quote(rest.pop("user", ""), safe=""), quote(rest.pop("dbname", ""), safe="")
         query = urlencode(rest, quote_via=quote)
         return f"postgresql://{user}{'@' if user else ''}/{name}{'?' if query else ''}{query}"
 
     def _open(self) -> psycopg.Connection[Any]:
         defaults = {"application_name": "ncc", "connect_timeout": "20", "keepalives_idle": "30"}
-        parameters: dict[str, Any] = {**defaults, **self._parameters, "client_encoding": "utf8"}
+        parameters: dict[str, Any] = {**defaults, **self._parameters, **self._credentials(), "client_encoding": "utf8"}
         # Tables grow a thousandfold within a run, so a plan must not outlive its statement.
-        connection = psycopg.connect(prepare_threshold=None, **parameters)
-        connection.execute(_SESSION)
-        connection.commit()
+        connection = psycopg.connect(prepare_threshold=None, autocommit=True, **parameters)
+        try:
+            if not self._schema_checked:
+                _refuse_shared_sessions(connection, parameters)
+            connection.execute(_SESSION + "; SET transaction_timeout = 0" * (connection.info.server_version >= 170000))
+        except BaseException:
+            connection.close()
+            raise
+        connection.autocommit = False
         return connection
+
+
+def _start_embedded() -> str:
+    from ncc_pipeline.store.embedded import EmbeddedServer
+
+    return EmbeddedServer().start()
+
+
+def revive(database: Database) -> None:
+    """Start the server again, if it is the embedded one."""
+    if database._embedded:
+        _start_embedded()
+
+
+def with_credentials(database: Database, credentials: Callable[[], Mapping[str, Any]]) -> Database:
+    """Ask for parameters at each connection, as a token that soon expires needs."""
+    database._credentials = credentials
+    return database
+
+
+def _refuse_shared_sessions(connection: psycopg.Connection[Any], parameters: Mapping[str, Any]) -> None:
+    """Behind a pool in transaction mode, a second client gets our session, or we get another."""
+
+    def backend(client: psycopg.Connection[Any]) -> Any:
+        return client.execute("SELECT pg_backend_pid()").fetchone()
+
+    own = backend(connection)
+    if own == (connection.info.backend_pid,):  # a pool makes up the number that it tells its clients
+        return
+    with psycopg.connect(**parameters) as rival:
+        if backend(rival) == own or backend(connection) != own:
+            raise NccError(
+                "the connection goes through a pool in transaction mode, such as PgBouncer's, which would hand a"
+                " stream's lock to other clients. Connect directly, or through a pool in session mode"
+            )
 
 
 @contextmanager
@@ -59,11 +104,12 @@ def connect(database: Database) -> Iterator[sa.Connection]:
     try:
         with database._engine.connect() as connection:
             if not database._schema_checked:
-                _ensure_schema(connection)
+                ensure_schema(connection)
                 database._schema_checked = True
             yield connection
     except (sa.exc.DBAPIError, psycopg.Error) as error:
-        raise NccError(describe(error)) from None
+        lost = isinstance(getattr(error, "orig", error), psycopg.OperationalError | psycopg.InterfaceError)
+        raise (DatabaseUnavailableError if lost else NccError)(describe(error)) from None
 
 
 @contextmanager
@@ -75,7 +121,7 @@ def snapshot(database: Database) -> Iterator[sa.Connection]:
 
 
 def client_environment(database: Database) -> dict[str, str]:
-    """What `psql` needs besides the URL."""
+    """What `psql` and `pg_dump` need besides the URL."""
     password = database._parameters.get("password")
     return {"PGPASSWORD": password} if password else {}
 
@@ -89,6 +135,8 @@ def describe(error: BaseException) -> str:
     )
     if isinstance(cause, psycopg.OperationalError):
         return f"database error: {message} (What was committed is safe; run the command again to resume.)"
+    if isinstance(cause, psycopg.errors.InsufficientPrivilege):
+        return f"database error: {message} (The schema's owner can give a role its rights with `ncc db grant`.)"
     return f"database error: {message}"
 
 
@@ -109,7 +157,7 @@ def parse_url(url: str) -> dict[str, str]:
     return parameters
 
 
-def _ensure_schema(connection: sa.Connection) -> None:
+def ensure_schema(connection: sa.Connection) -> None:
     if (connection.dialect.server_version_info or ()) < (_OLDEST_SERVER,):
         raise NccError(f"the server is older than PostgreSQL {_OLDEST_SERVER}")
     if _revision(connection) != REVISION:
@@ -143,6 +191,8 @@ def _upgrade(connection: sa.Connection) -> None:
     from alembic import command
     from alembic.config import Config
 
+    # Inserts queue behind an upgrade that waits for their table.
+    connection.execute(sa.text("SET LOCAL lock_timeout = '30s'"))
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
     command.upgrade(config, "head")

@@ -8,6 +8,7 @@ import itertools
 import polars as pl
 import sqlalchemy as sa
 
+from ncc_pipeline.results import DECISIONS
 from ncc_pipeline.store import bulk
 from ncc_pipeline.store.schema import decisions, staged_decisions
 
@@ -58,6 +59,22 @@ _RETRACT = sa.text("""
     )
     SELECT trajectory_id, min(first_timestamp) FROM edited WHERE trajectory_id IS NOT NULL GROUP BY 1
 """)
+
+
+_READ = sa.text(f"""
+    SELECT {", ".join(f"d.{name}" for name in DECISIONS)}, t.last_timestamp
+    FROM unnest(CAST(:ids AS text[])) wanted(id)
+    CROSS JOIN LATERAL (SELECT * FROM ncc.decisions WHERE stream = :stream AND fragment_id = id LIMIT 1) d
+    LEFT JOIN LATERAL (
+        SELECT * FROM ncc.trajectories WHERE stream = :stream AND trajectory_id = d.trajectory_id LIMIT 1
+    ) t ON true
+""")
+
+
+def read(connection: sa.Connection, stream: str, ids: pl.Series) -> pl.DataFrame:
+    """The DECISIONS that there are on these fragments, and when each one's trajectory `ends`."""
+    parameters = {"stream": stream, "ids": ids.to_list()}
+    return bulk.fetch_frame(connection, _READ, parameters, {**DECISIONS, "ends": pl.Float64})
 
 
 def _copy(connection: sa.Connection, table: sa.Table, stream: str, frame: pl.DataFrame) -> None:

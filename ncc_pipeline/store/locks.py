@@ -9,8 +9,9 @@ import os
 import time
 
 import sqlalchemy as sa
+from psycopg.errors import LockNotAvailable
 
-from ncc_pipeline.errors import NccError
+from ncc_pipeline.errors import NccError, StreamBusyError
 
 _KEY = "hashtextextended('ncc stream ' || :stream, 0)"
 _TRY = {
@@ -36,16 +37,24 @@ _STALLED = """
 """
 # Those time-outs miss a client that hangs in the middle of a statement.
 _END_STALLED_HOLDERS = sa.text(f"SELECT pg_terminate_backend(pid) {_HOLDERS} AND {_STALLED}")
-_WRITERS = sa.text(f"SELECT count(*) {_HOLDERS} AND mode = 'ExclusiveLock' AND ({_STALLED}) IS NOT TRUE")
+_AT_WORK = sa.text(f"SELECT count(*) {_HOLDERS} AND pid <> pg_backend_pid() AND ({_STALLED}) IS NOT TRUE")
+_INSERTERS = sa.text("""
+    SELECT string_agg(DISTINCT pid::text, ', ') FROM pg_locks
+    WHERE relation = 'ncc.fragments'::regclass AND granted AND mode NOT IN ('AccessShareLock', 'RowShareLock')
+      AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+""")
+_PATIENCE = 15.0  # seconds that a new reader of a stream waits for open inserts
 
 log = logging.getLogger(__name__)
 
 
-def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False) -> None:
+def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False, wait: bool = True) -> None:
     """Wait for the stream, and keep it until the session ends. Association excludes all; reconstruction shares."""
     seconds, waiting = stall_seconds(), False
     connection.execute(_PREPARE, {"timeout": str(round(seconds * 1000))})
     while not connection.scalar(_TRY[shared], {"stream": stream}):
+        if not wait and is_busy(connection, stream):
+            raise StreamBusyError(f"another run is at work on stream {stream!r}")
         if not waiting:
             waiting = True
             log.info("Waiting for another run of stream %r", stream)
@@ -57,8 +66,8 @@ def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False)
 
 
 def is_busy(connection: sa.Connection, stream: str) -> bool:
-    """Whether a run or backfill is at work on the stream, and not hung."""
-    return bool(connection.scalar(_WRITERS, {"stream": stream, "seconds": stall_seconds()}))
+    """Whether another session's run, backfill or reconstruction is at work on the stream, and not hung."""
+    return bool(connection.scalar(_AT_WORK, {"stream": stream, "seconds": stall_seconds()}))
 
 
 def lock_for_loading(connection: sa.Connection, stream: str) -> None:
@@ -66,6 +75,26 @@ def lock_for_loading(connection: sa.Connection, stream: str) -> None:
     connection.execute(
         sa.text("SELECT pg_advisory_xact_lock(hashtextextended('ncc load ' || :stream, 0))"), {"stream": stream}
     )
+
+
+def lock_out_inserts(connection: sa.Connection) -> None:
+    """Until the commit. New inserts queue behind a waiting lock, so this asks only for moments at a time."""
+    deadline = time.monotonic() + _PATIENCE
+    while True:
+        try:
+            with connection.begin_nested():
+                connection.execute(sa.text("SET LOCAL lock_timeout = '100ms'; LOCK TABLE ncc.fragments IN SHARE MODE"))
+                connection.execute(sa.text("SET LOCAL lock_timeout = 0"))
+            return
+        except sa.exc.OperationalError as error:
+            if not isinstance(error.orig, LockNotAvailable):
+                raise
+        if time.monotonic() > deadline:
+            raise NccError(
+                f"a transaction that writes to ncc.fragments has been open for over {_PATIENCE:g} s (server process"
+                f" {connection.scalar(_INSERTERS)}). Nothing was changed; try again once it has ended"
+            )
+        time.sleep(0.4)
 
 
 def stall_seconds() -> float:

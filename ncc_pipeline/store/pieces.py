@@ -1,20 +1,20 @@
 """The queue of trajectories that await reconstruction, and their points once they have them."""
 
 import itertools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS
+from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, lookahead
+from ncc_pipeline.engine.reconstruction.sampling import ARRAYS, PIECES, Pieces
 from ncc_pipeline.fragments import Array, Fragments
 from ncc_pipeline.store import bulk, schema, stored_fragments
 from ncc_pipeline.store.streams import Cursor, Stream
 
-if TYPE_CHECKING:
-    from ncc_pipeline.engine.reconstruction.smooth import Reconstruction
-
+_SCALARS = {name: kind for name, kind in PIECES.items() if name != "size"}
 _CLAIM = sa.text("""
     SELECT trajectory_id, first_timestamp, pending_piece, (
         SELECT seam FROM ncc.pieces p
@@ -47,6 +47,12 @@ _DONE = sa.text("""
     UPDATE ncc.trajectories SET pending_piece = NULL, changed_run = :run
     WHERE stream = :stream AND trajectory_id = ANY (CAST(:ids AS text[]))
 """)
+_READ = sa.text(f"""
+    SELECT {", ".join(_SCALARS)}, cardinality(x), filled_bits, {", ".join(f"array_send({name})" for name in ARRAYS)}
+    FROM unnest(CAST(:ids AS text[])) WITH ORDINALITY wanted(id, place),
+    LATERAL (SELECT * FROM ncc.pieces WHERE stream = :stream AND trajectory_id = id ORDER BY piece) p
+    ORDER BY place, piece
+""")
 
 
 class Claim(NamedTuple):
@@ -63,9 +69,10 @@ def claim(connection: sa.Connection, stream: Stream, after: Cursor, size: int) -
     claimed = connection.execute(_CLAIM, {"stream": stream.name, "size": size, **after._asdict()}).all()
     if not claimed:
         return None
+    margin = lookahead(stream.settings)
     wanted = {
         "ids": [row.trajectory_id for row in claimed],
-        "since": [row.first_timestamp + row.pending_piece * PIECE_SECONDS for row in claimed],
+        "since": [row.first_timestamp + row.pending_piece * PIECE_SECONDS - margin for row in claimed],
     }
     rows = bulk.fetch(connection, _MEMBERS, {"stream": stream.name, "source": stream.source, **wanted})
     stale = {row[-2] for row in rows if not row[-1]}
@@ -76,22 +83,43 @@ def claim(connection: sa.Connection, stream: Stream, after: Cursor, size: int) -
     return Claim(members.with_table(table), resume, Cursor(claimed[-1].first_timestamp, claimed[-1].trajectory_id))
 
 
-def write(connection: sa.Connection, stream: str, run: int, ids: list[str], result: "Reconstruction") -> None:
-    table, samples = result.pieces, result.samples
-    spans = table.select("start", "stop").to_numpy()
-    seams = np.arange(table.height)[:, None] + np.arange(2)
-    scalars = table.select(
-        "trajectory_id", "observations", "squares", "fitted", piece="number", points=pl.col("stop") - pl.col("start")
-    )
-    columns = {
-        **scalars.to_dict(as_series=False),
-        "filled_points": [int(np.count_nonzero(samples.filled[start:stop])) for start, stop in spans.tolist()],
-        "seam": bulk.encode_arrays(result.seams.ravel(), seams * np.prod(result.seams.shape[1:])),
-        **{name: bulk.encode_arrays(values, spans) for name, values in result.arrays().items()},
-        "stream": itertools.repeat(stream),
+def write(connection: sa.Connection, stream: str, run: int, ids: list[str], pieces: Pieces) -> None:
+    arrays, spans = dict(pieces.arrays), pieces.spans("size")
+    columns: dict[str, Any] = pieces.table.select(list(_SCALARS)).to_dict(as_series=False)
+    if pieces.are_splines:
+        filled = arrays.pop("filled")
+        columns["filled_bits"] = (
+            np.packbits(filled[start:stop], bitorder="little").tobytes()
+            for start, stop in pieces.spans("points").tolist()
+        )
+    columns |= {
+        name: bulk.encode_arrays(values.astype(ARRAYS[name], copy=False), spans) for name, values in arrays.items()
     }
+    seams = (np.arange(pieces.table.height)[:, None] + np.arange(2)) * pieces.seams.shape[1]
+    columns |= {"seam": bulk.encode_arrays(pieces.seams.ravel(), seams), "stream": itertools.repeat(stream)}
     bulk.copy_in(connection, schema.pieces, columns)
     connection.execute(_DONE, {"stream": stream, "run": run, "ids": ids})
+
+
+def read(connection: sa.Connection, stream: str, ids: list[str]) -> list[Pieces]:
+    """In the order of the ids. Neighbours that are stored in one form come together."""
+    rows = bulk.fetch(connection, _READ, {"stream": stream, "ids": ids})
+    forms = itertools.groupby(rows, lambda row: [array is None for array in row[len(PIECES) :]])
+    return [_decoded(list(alike)) for _, alike in forms]
+
+
+def _decoded(rows: Sequence[tuple[Any, ...]]) -> Pieces:
+    table = bulk.frame_of(rows, PIECES)
+    arrays = {
+        name: bulk.decode_arrays((row[place] for row in rows), kind).astype(kind)
+        for place, (name, kind) in enumerate(ARRAYS.items(), len(PIECES) + 1)
+        if rows[0][place] is not None
+    }
+    if "filled" not in arrays:
+        bits = (np.frombuffer(row[len(PIECES)], np.uint8) for row in rows)
+        unpacked = [np.unpackbits(each, count=count, bitorder="little") for each, count in zip(bits, table["points"])]
+        arrays["filled"] = np.concatenate(unpacked).astype(bool)
+    return Pieces(table, arrays, np.empty((len(rows), 0)))
 
 
 def count_pending(connection: sa.Connection, stream: str) -> int:

@@ -18,6 +18,12 @@ _COUNTS = sa.text("""
     )
     FROM ncc.runs WHERE run_id = :run
 """)
+_NEWLY_REJECTED = sa.text("""
+    SELECT count(*) FROM ncc.fragments WHERE stream = :source AND rejection IS NOT NULL AND received_at > coalesce((
+        SELECT started_at FROM ncc.runs WHERE stream = :stream AND run_id < :run AND kind <> 'reconstruct'
+        ORDER BY run_id DESC LIMIT 1
+    ), '-infinity')
+""")
 
 
 @contextmanager
@@ -62,6 +68,17 @@ def counts(connection: sa.Connection, stream: str, run: int) -> tuple[int, int, 
     """
     fragments, replayed, trajectories = connection.execute(_COUNTS, {"stream": stream, "run": run}).one()
     return fragments, replayed, trajectories
+
+
+def latest(connection: sa.Connection, stream: str) -> int | None:
+    """The last run that may have changed the stream's decisions."""
+    query = sa.select(runs.c.run_id).where(runs.c.stream == stream, runs.c.kind != "reconstruct")
+    return connection.scalar(query.order_by(runs.c.run_id.desc()).limit(1))
+
+
+def newly_rejected(connection: sa.Connection, stream: str, source: str, run: int) -> int:
+    """The rows that were rejected on arrival, since the run before this one began."""
+    return connection.scalar(_NEWLY_REJECTED, {"stream": stream, "source": source, "run": run}) or 0
 
 
 def log_batch(connection: sa.Connection, run: int, **values: Any) -> None:

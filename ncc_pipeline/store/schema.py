@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB, TSTZRANGE
 
-REVISION = "0001"
+REVISION = "0002"
 
 metadata = sa.MetaData(schema="ncc")
 
@@ -52,6 +52,18 @@ streams = sa.Table(
     _optional("replay_through", _FLOAT, "Set during a replay: the data time that it must pass."),
     _optional("backfill_from", _FLOAT, "Set during a backfill: the start of its period."),
     _optional("backfill_to", _FLOAT, "Set during a backfill: the end of its period."),
+    _required("paused", sa.Boolean(), "Scheduled runs and followers pass it by.", default="false"),
+    _required("cancelling", sa.Boolean(), "The replay under way is to be given up.", default="false"),
+    _required("model_revision", sa.Integer(), "Of the model that decides its fragments.", default="1"),
+    _required("settled_before", _FLOAT, "Decisions before this are pruned, or an earlier model's.", default="0"),
+    _required(
+        "fixed_before", _FLOAT, "Decisions before this cannot be made again, for want of fragments.", default="0"
+    ),
+    _required("pruned_before", _FLOAT, "Trajectories that end before this may have lost their fragments.", default="0"),
+    _optional("feed", JSONB(), "The user's table that it takes its fragments from, and how to read that."),
+    _optional("fed_through", _FLOAT, "The newest time seen in that table."),
+    _optional("fed_at", _INSTANT, "When that time was first seen."),
+    _optional("misfits", ARRAY(sa.Text()), "Ways in which its recent fragments contradict its model."),
     sa.PrimaryKeyConstraint("name"),
     sa.CheckConstraint("char_length(name) BETWEEN 1 AND 100", name="stream_name_has_1_to_100_characters"),
     sa.CheckConstraint("source IS NOT NULL OR since = 0", name="since_needs_a_source"),
@@ -64,8 +76,8 @@ fragments = sa.Table(
     _required("stream", _NAME, "Name of the stream. A new name starts a stream.", default="'default'"),
     _required("fragment_id", _NAME, "Unique within the stream."),
     _required("timestamps", _FLOATS, "Epoch seconds of each point."),
-    _required("x", _FLOATS, "Position along the road, or across the image."),
-    _required("y", _FLOATS, "Position across the road, or down the image."),
+    _optional("x", _FLOATS, "Position along the road, on the ground, or across the image."),
+    _optional("y", _FLOATS, "Position across the road, on the ground, or down the image."),
     _optional("length", _FLOAT, "Size along x."),
     _optional("width", _FLOAT, "Size along y."),
     _optional("direction", sa.SmallInteger(), "1 towards greater x, -1 towards lesser."),
@@ -78,12 +90,30 @@ fragments = sa.Table(
     _optional("points", sa.Integer(), "Derived: the number of timestamps."),
     _optional("rejection", sa.Text(), "Derived: why the row cannot take a place in the stream's order."),
     _required("received_at", _INSTANT, "When the row was inserted.", default="now()"),
+    _optional("sensor", sa.Text(), "The camera that saw it."),
+    _optional("longitude", _FLOATS, "Degrees east in WGS 84, in place of x."),
+    _optional("latitude", _FLOATS, "Degrees north in WGS 84, in place of y."),
+    _optional("confidences", _FLOATS, "The detector's score at each point, for boxes in an image."),
     sa.PrimaryKeyConstraint("fragment_id", "stream"),
     sa.CheckConstraint("char_length(stream) BETWEEN 1 AND 100", name="stream_has_1_to_100_characters"),
     sa.CheckConstraint("char_length(fragment_id) BETWEEN 1 AND 500", name="fragment_id_has_1_to_500_characters"),
     sa.Index("fragments_in_order", "stream", "last_timestamp", "fragment_id", **_where("rejection IS NULL")),
     sa.Index("fragments_rejected", "stream", **_where("rejection IS NOT NULL")),
     comment="The input: pieces of objects' paths, as a tracker saw them.",
+)
+
+pruned_fragments = sa.Table(
+    "pruned_fragments",
+    metadata,
+    _stream(enforced=False),
+    _required("fragment_id", _NAME, "The fragment."),
+    _required("last_timestamp", _FLOAT, "Its place in the stream."),
+    _optional("length", _FLOAT, "Size along x."),
+    _optional("width", _FLOAT, "Size along y."),
+    _optional("object_class", sa.Text(), "What the tracker took the object for."),
+    sa.PrimaryKeyConstraint("fragment_id", "stream"),
+    sa.Index("pruned_fragments_in_order", "stream", "last_timestamp", **_where("last_timestamp >= 0")),
+    comment="Internal. What the results still need of the fragments that were pruned.",
 )
 
 inbox = sa.Table(
@@ -139,6 +169,7 @@ decisions = sa.Table(
     *_decision_columns(),
     sa.CheckConstraint("(fate = 'in_trajectory') = (trajectory_id IS NOT NULL)", name="fate_matches_trajectory"),
     sa.Index("decisions_by_trajectory", "trajectory_id", "stream", "last_timestamp"),
+    sa.Index("decisions_exceptional", "stream", **_where("exceptions > 0")),
     comment="Internal. What became of each processed fragment; see trajectory_fragments and fragment_fates.",
 )
 
@@ -189,23 +220,33 @@ pieces = sa.Table(
     _stream(enforced=False),
     _required("trajectory_id", _NAME, "The trajectory."),
     _required("piece", sa.Integer(), "Counts five-minute stretches from the trajectory's start."),
-    _required("points", sa.Integer(), "Length of the arrays."),
+    _required("points", sa.Integer(), "How many points it has."),
     _required("filled_points", sa.Integer(), "How many of them were not observed."),
     _required("observations", sa.Integer(), "Fragment points that were fitted."),
     _required("squares", _FLOAT, "Sum of their squared distances from the fit."),
     _required("fitted", sa.Boolean(), "The fit keeps to the limits and near the observations."),
     _required("seam", _FLOATS, "The spline coefficients on which the next piece starts."),
-    _required("timestamps", _FLOATS, "Epoch seconds."),
-    *(_required(axis, _FLOATS, "Positions.") for axis in ("x", "y")),
-    *(_required(axis, _REALS, "Velocities.") for axis in ("vx", "vy")),
-    *(_required(axis, _REALS, "Accelerations.") for axis in ("ax", "ay")),
-    _required("filled", ARRAY(sa.Boolean()), "Whether each point lies in a gap."),
+    _optional("timestamps", _FLOATS, "Epoch seconds."),
+    *(_required(axis, _FLOATS, "Positions, or a spline's coefficients.") for axis in ("x", "y")),
+    *(_optional(axis, _REALS, "Velocities.") for axis in ("vx", "vy")),
+    *(_optional(axis, _REALS, "Accelerations.") for axis in ("ax", "ay")),
+    _optional("filled", ARRAY(sa.Boolean()), "Whether each point lies in a gap."),
     *(_optional(size, _FLOATS, "Box sizes, in an image.") for size in ("lengths", "widths")),
+    _optional("confidences", _FLOATS, "The detector's scores, in an image."),
+    *(_optional(axis, _FLOATS, "Degrees, or a spline's coefficients.") for axis in ("longitudes", "latitudes")),
+    _optional("headings", _REALS, "Of each point, or of each knot interval in which the object stands; else NaN."),
+    _optional("spacing", _FLOAT, "Seconds between knots. Null if the piece is stored as points."),
+    _optional("origin", _FLOAT, "Of a spline: the time of the trajectory's tick 0."),
+    _optional("rate", _FLOAT, "Of a spline: ticks per second."),
+    _optional("first_tick", sa.BigInteger(), "Of a spline: the tick of its first point."),
+    _optional("filled_bits", sa.LargeBinary(), "Of a spline: a bit for each point that lies in a gap."),
+    *(_optional(end, _FLOAT, "Of the point at that end.") for end in ("first_x", "last_x")),
+    _optional("distance", _FLOAT, "Length of the path, where that does not run along x."),
     sa.PrimaryKeyConstraint("trajectory_id", "stream", "piece"),
     sa.ForeignKeyConstraint(
         ["trajectory_id", "stream"], ["trajectories.trajectory_id", "trajectories.stream"], ondelete="CASCADE"
     ),
-    comment="Internal. Reconstructed points as arrays; see trajectory_points.",
+    comment="Internal. Stretches of trajectories, as splines or as points; see trajectory_points.",
 )
 
 runs = sa.Table(
@@ -213,7 +254,7 @@ runs = sa.Table(
     metadata,
     _required("run_id", sa.BigInteger(), "Rises with each run.", sa.Identity(always=True)),
     _stream(),
-    _required("kind", sa.Text(), "associate, reconstruct or backfill."),
+    _required("kind", sa.Text(), "associate, reconstruct, backfill or prune."),
     _required("status", sa.Text(), "running, succeeded, failed or interrupted.", default="'running'"),
     _required("started_at", _INSTANT, "When the run got its turn.", default="clock_timestamp()"),
     _optional("finished_at", _INSTANT, "When it ended, if it could say so."),

@@ -8,21 +8,63 @@ from ncc_pipeline.store.streams import Stream
 
 FATES = ("waiting", "in_trajectory", "excluded", "rejected", "too_late")
 
+_IN_ORDER = "FROM ncc.fragments WHERE stream = :source AND rejection IS NULL"
+_NO_POINTS = """
+    t.trajectory_id IS NOT NULL AND t.pending_piece IS NULL
+    AND (SELECT true FROM ncc.pieces p WHERE (p.stream, p.trajectory_id) = (t.stream, t.trajectory_id) LIMIT 1) IS NULL
+"""
 _FATES = sa.text("""
     SELECT fate, count(*) AS fragments, count(note) AS noted FROM ncc.fragment_fates WHERE stream = :stream GROUP BY 1
 """)
-_COUNTS = sa.text("""
-    SELECT * FROM (
-        SELECT count(*) AS total, count(*) FILTER (WHERE provisional) AS provisional,
-               count(pending_piece) AS awaiting_reconstruction
-        FROM ncc.trajectories WHERE stream = :stream
-    ) trajectories, (
-        SELECT count(duplicate_of) AS duplicates, coalesce(sum(exceptions), 0) AS exceptions
-        FROM ncc.decisions WHERE stream = :stream
-    ) decisions
+_EXCEPTIONS = "SELECT count(*) FROM ncc.decisions WHERE stream = :stream AND exceptions > 0"
+_PENDING = "SELECT count(*) FROM ncc.trajectories WHERE stream = :stream AND pending_piece IS NOT NULL"
+# Only the fragments are indexed by stream, so the rest is found through them.
+_COUNTS = sa.text(f"""
+    SELECT count(t.provisional) AS total, count(*) FILTER (WHERE t.provisional) AS provisional,
+           ({_PENDING}) AS awaiting_reconstruction, count(d.duplicate_of) AS duplicates,
+           ({_EXCEPTIONS}) AS exceptions, count(*) FILTER (WHERE {_NO_POINTS}) AS without_points
+    FROM (
+        SELECT fragment_id FROM ncc.fragments WHERE stream = :source AND rejection IS NULL
+        UNION SELECT fragment_id FROM ncc.pruned_fragments WHERE stream = :source AND last_timestamp >= 0
+        UNION SELECT fragment_id FROM ncc.inbox WHERE removed AND stream || '' = :stream
+    ) f
+    CROSS JOIN LATERAL (SELECT * FROM ncc.decisions WHERE stream = :stream AND fragment_id = f.fragment_id LIMIT 1) d
+    LEFT JOIN LATERAL (
+        SELECT * FROM ncc.trajectories WHERE d.position = 0 AND stream = :stream AND trajectory_id = d.fragment_id LIMIT 1
+    ) t ON true
 """)
+_SAMPLE_WITHOUT_POINTS = sa.text(f"""
+    SELECT count(*) FROM (
+        (SELECT fragment_id {_IN_ORDER} ORDER BY last_timestamp LIMIT 200)
+        UNION (SELECT fragment_id {_IN_ORDER} AND last_timestamp <= :cursor ORDER BY last_timestamp DESC LIMIT 200)
+    ) f, LATERAL (SELECT * FROM ncc.trajectories WHERE stream = :stream AND trajectory_id = f.fragment_id LIMIT 1) t
+    WHERE {_NO_POINTS}
+""")
+_LAG = sa.text("""
+    WITH due AS NOT MATERIALIZED (
+        SELECT * FROM ncc.inbox
+        WHERE stream = :stream AND last_timestamp BETWEEN :repairable_from AND date_part('epoch', now())
+    )
+    SELECT greatest(
+        0,
+        (SELECT max(last_timestamp) - greatest(min(last_timestamp), :cursor) FROM due),
+        (
+            SELECT date_part('epoch', now() - min(received_at))
+            FROM (SELECT * FROM due ORDER BY last_timestamp LIMIT 20) oldest,
+            LATERAL (SELECT * FROM ncc.fragments WHERE stream = :source AND fragment_id = oldest.fragment_id LIMIT 1) f
+            WHERE NOT EXISTS (SELECT FROM ncc.decisions WHERE stream = :stream AND fragment_id = oldest.fragment_id)
+        ),
+        (
+            SELECT date_part('epoch', now() - r.finished_at) FROM ncc.runs r WHERE r.run_id = (
+                SELECT changed_run FROM ncc.trajectories WHERE stream = :stream AND pending_piece IS NOT NULL
+                ORDER BY first_timestamp LIMIT 1
+            )
+        )
+    )
+""")
+_AHEAD = sa.text("SELECT count(*) FROM ncc.inbox WHERE stream = :stream AND last_timestamp > date_part('epoch', now())")
 _REMOVALS = sa.text("""
-    SELECT count(*) FROM ncc.inbox WHERE stream = :stream AND removed AND last_timestamp <= :cursor
+    SELECT count(DISTINCT fragment_id) FROM ncc.inbox WHERE stream = :stream AND removed AND last_timestamp <= :cursor
 """)
 _LAST_RUN = sa.text("""
     SELECT run_id, kind, status, started_at::text, error
@@ -41,6 +83,8 @@ _INCONSISTENCIES = {
     "decisions are about fragments that do not exist": """
         SELECT FROM ncc.decisions d WHERE stream = :stream AND NOT EXISTS (
             SELECT FROM ncc.fragments f WHERE (f.stream, f.fragment_id) = (:source, d.fragment_id)
+        ) AND NOT EXISTS (
+            SELECT FROM ncc.pruned_fragments f WHERE (f.stream, f.fragment_id) = (:source, d.fragment_id)
         )""",
     "fragments are not in the trajectory of their predecessor or original": """
         SELECT FROM ncc.decisions d
@@ -75,11 +119,35 @@ def fates(connection: sa.Connection, stream: Stream) -> tuple[dict[str, int], in
 
 
 def counts(connection: sa.Connection, stream: Stream) -> dict[str, int]:
-    return dict(connection.execute(_COUNTS, {"stream": stream.name}).one()._asdict())
+    return dict(connection.execute(_COUNTS, _about(stream)).one()._asdict())
+
+
+def _about(stream: Stream) -> dict[str, Any]:
+    progress = {"cursor": stream.cursor.timestamp, "repairable_from": stream.repairable_from}
+    return {"stream": stream.name, "source": stream.source, **progress}
+
+
+def exceptions(connection: sa.Connection, stream: Stream) -> int:
+    """To the certificate."""
+    return connection.scalar(sa.text(_EXCEPTIONS), _about(stream)) or 0
+
+
+def lag(connection: sa.Connection, stream: Stream) -> float:
+    """Seconds that work has waited, or that the waiting fragments span, whichever is more."""
+    return connection.scalar(_LAG, _about(stream)) or 0.0
+
+
+def ahead_of_the_clock(connection: sa.Connection, stream: Stream) -> int:
+    return connection.scalar(_AHEAD, _about(stream)) or 0
+
+
+def has_lost_points(connection: sa.Connection, stream: Stream) -> bool:
+    """By a look at its oldest and newest trajectories."""
+    return bool(connection.scalar(_SAMPLE_WITHOUT_POINTS, _about(stream)))
 
 
 def unrepaired_edits(connection: sa.Connection, stream: Stream) -> int:
-    return connection.scalar(_REMOVALS, {"stream": stream.name, "cursor": stream.cursor.timestamp}) or 0
+    return connection.scalar(_REMOVALS, _about(stream)) or 0
 
 
 def last_run(connection: sa.Connection, stream: Stream) -> dict[str, Any] | None:
@@ -96,6 +164,6 @@ def inconsistencies(connection: sa.Connection, stream: Stream) -> list[str]:
     found = []
     for problem, query in _INCONSISTENCIES.items():
         counted = sa.text(f"SELECT count(*) FROM ({query}) found")
-        if count := connection.scalar(counted, {"stream": stream.name, "source": stream.source}):
+        if count := connection.scalar(counted, _about(stream)):
             found.append(f"{count:,} {problem}")
     return found

@@ -1,6 +1,5 @@
 """Writing fragments, and reading them back in stream order."""
 
-import hashlib
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,6 +9,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.fragments import ATTRIBUTES, LENGTH, Fragments, with_spans
+from ncc_pipeline.settings import preset_of
 from ncc_pipeline.store import bulk, schema
 from ncc_pipeline.store.streams import Cursor, Stream
 
@@ -17,11 +17,19 @@ BATCH_SIZE = 20_000
 BATCH_POINTS = 4_000_000
 LONE_LEAP = 7 * 86_400.0  # seconds
 
-_ARRAYS = ("timestamps", "x", "y", "lengths", "widths")
-_SCALARS = {"fragment_id": pl.String, "last_timestamp": pl.Float64, **ATTRIBUTES, "count": pl.Int64}
-COLUMNS = """
-    f.fragment_id, f.last_timestamp, f.length, f.width, f.direction, f.confidence, f.object_class, f.points,
-    array_send(f.timestamps), array_send(f.x), array_send(f.y), array_send(f.lengths), array_send(f.widths)
+_ARRAYS = ("timestamps", "x", "y", "lengths", "widths", "confidences")
+_DEGREES = ("timestamps", "longitude", "latitude")
+_SCALARS = {
+    "fragment_id": pl.String,
+    "last_timestamp": pl.Float64,
+    **ATTRIBUTES,
+    "degrees": pl.Boolean,
+    "count": pl.Int64,
+}
+_POSITIONS = "array_send(coalesce(f.x, f.longitude)), array_send(coalesce(f.y, f.latitude))"
+COLUMNS = f"""
+    f.fragment_id, f.last_timestamp, {", ".join(f"f.{name}" for name in ATTRIBUTES)}, f.x IS NULL, f.points,
+    array_send(f.timestamps), {_POSITIONS}, array_send(f.lengths), array_send(f.widths), array_send(f.confidences)
 """
 _AFTER = """
     FROM ncc.fragments f
@@ -43,10 +51,30 @@ _BATCH_END = sa.text(f"""
     WHERE points_before < :points
     ORDER BY last_timestamp DESC, fragment_id DESC LIMIT 2
 """)
-_DIGESTS = sa.text("""
-    SELECT fragment_id, sha256(array_send(timestamps) || array_send(x) || array_send(y))
-    FROM unnest(CAST(:ids AS text[])) wanted(id),
-         LATERAL (SELECT * FROM ncc.fragments WHERE stream = :stream AND fragment_id = id LIMIT 1) f
+_NEWEST = sa.text("""
+    SELECT last_timestamp, fragment_id FROM ncc.fragments
+    WHERE stream = :source AND rejection IS NULL AND last_timestamp <= :until
+    ORDER BY last_timestamp DESC, fragment_id DESC OFFSET :skipped LIMIT 1
+""")
+_NEWEST_PROCESSED = sa.text(f"""
+    SELECT last_timestamp, fragment_id {_AFTER} AND (last_timestamp, fragment_id) <= (:end_time, :end_id) AND (
+        SELECT last_timestamp FROM ncc.decisions WHERE stream = :stream AND fragment_id = f.fragment_id
+    ) = last_timestamp + 0
+    ORDER BY last_timestamp DESC, fragment_id DESC LIMIT 1
+""")
+_WANTED = "unnest(CAST(:ids AS text[])) wanted(id)"
+_BY_ID = sa.text(f"""
+    SELECT {COLUMNS}, f.rejection IS NOT NULL
+    FROM {_WANTED}, LATERAL (SELECT * FROM ncc.fragments WHERE stream = :stream AND fragment_id = id LIMIT 1) f
+""")
+_PRUNED = sa.text(f"""
+    SELECT id FROM {_WANTED}, LATERAL (
+        SELECT FROM ncc.pruned_fragments WHERE stream = :stream AND fragment_id = id LIMIT 1
+    ) found
+""")
+_DELETE = sa.text("DELETE FROM ncc.fragments WHERE stream = :stream AND fragment_id = ANY (CAST(:ids AS text[]))")
+_LONGEST = sa.text("""
+    SELECT max(last_timestamp - first_timestamp) FROM ncc.fragments WHERE stream = :source AND rejection IS NULL
 """)
 
 
@@ -71,6 +99,34 @@ def batch_end(
     return ends[0] if ends else None
 
 
+def newest(connection: sa.Connection, stream: Stream, until: float, skipped: int = 0) -> Cursor | None:
+    """The last fragment that ends by then, or the one that many places before it."""
+    row = connection.execute(_NEWEST, {"source": stream.source, "until": until, "skipped": skipped}).first()
+    return Cursor(*row) if row else None
+
+
+def newest_processed(connection: sa.Connection, stream: Stream, after: Cursor) -> Cursor | None:
+    """The last fragment that is still at the place where it was decided."""
+    parameters = {"stream": stream.name, "source": stream.source, **span_parameters(after, stream.cursor)}
+    row = connection.execute(_NEWEST_PROCESSED, parameters).first()
+    return Cursor(*row) if row else None
+
+
+def longest(connection: sa.Connection, stream: Stream) -> float:
+    """In seconds."""
+    return connection.scalar(_LONGEST, {"source": stream.source}) or 0.0
+
+
+def read_recent(connection: sa.Connection, stream: Stream, until: float, count: int) -> Fragments:
+    """The last fragments that end by then: that many, or fewer if they have more points than a batch."""
+    end = newest(connection, stream, until) or stream.beginning
+    while True:
+        after = max(stream.beginning, newest(connection, stream, until, count) or stream.beginning)
+        if count <= 1 or (batch_end(connection, stream, after, end.timestamp, count) or end) >= end:
+            return read(connection, stream, after, end)
+        count = count * 2 // 3
+
+
 def read(connection: sa.Connection, stream: Stream, after: Cursor, end: Cursor) -> Fragments:
     return from_rows(bulk.fetch(connection, _READ, {"source": stream.source, **span_parameters(after, end)}), stream)
 
@@ -84,31 +140,36 @@ def read_all(connection: sa.Connection, stream: Stream, after: Cursor, until: fl
 def from_rows(rows: Sequence[tuple[Any, ...]], stream: Stream) -> Fragments:
     """The rows start with COLUMNS."""
     table = bulk.frame_of(rows, _SCALARS)
-    points = np.empty((len(_ARRAYS) if stream.settings.preset == "pixels" else LENGTH, int(table["count"].sum())))
+    points = np.empty((len(_ARRAYS) if preset_of(stream.settings).boxes else LENGTH, int(table["count"].sum())))
     for channel in range(len(points)):
         arrays = [row[len(_SCALARS) + channel] for row in rows]
         given: Any = slice(None)
-        if channel >= LENGTH:  # boxes without a size per point have their fragment's
+        if channel >= LENGTH:  # boxes without a size or score per point have their fragment's
             points[channel] = np.repeat(table[_ARRAYS[channel].removesuffix("s")].to_numpy(), table["count"])
             given = np.repeat([array is not None for array in arrays], table["count"]).astype(bool)
         points[channel, given] = bulk.decode_arrays(filter(None, arrays))
     return Fragments(with_spans(table), points)
 
 
-def compare(connection: sa.Connection, stream: str, fragments: Fragments) -> pl.Series:
-    """Per fragment: null if its id is new, or else whether the stored one has the same points."""
-    ids = fragments.table["fragment_id"].to_list()
-    stored = dict(bulk.fetch(connection, _DIGESTS, {"stream": stream, "ids": ids}))
-    if not stored:
-        return pl.Series([None] * len(ids), dtype=pl.Boolean)
-    encoded = zip(*(bulk.encode_arrays(row, fragments.spans) for row in fragments.points[:LENGTH]))
-    digests = (hashlib.sha256(b"".join(arrays)).digest() for arrays in encoded)
-    same = [stored[name] == digest if name in stored else None for name, digest in zip(ids, digests)]
-    return pl.Series(same, dtype=pl.Boolean)
+def stored_versions(connection: sa.Connection, stream: Stream, ids: pl.Series) -> tuple[Fragments, set[str]]:
+    """Those of these fragments that are stored, and the ids of those that were pruned.
+
+    A row that was rejected comes without points.
+    """
+    wanted = {"stream": stream.name, "ids": ids.to_list()}
+    rows = bulk.fetch(connection, _BY_ID, wanted)
+    whole = len(_SCALARS) - 1
+    rows = [(*row[:whole], 0, *[None] * len(_ARRAYS)) if row[-1] else row for row in rows]
+    return from_rows(rows, stream), {name for (name,) in bulk.fetch(connection, _PRUNED, wanted)}
 
 
 def insert(connection: sa.Connection, stream: str, fragments: Fragments) -> None:
-    fragments = fragments.in_order()
-    scalars = fragments.table.select("fragment_id", *ATTRIBUTES).to_dict(as_series=False)
-    arrays = {name: bulk.encode_arrays(row, fragments.spans) for name, row in zip(_ARRAYS, fragments.points)}
-    bulk.copy_in(connection, schema.fragments, {**scalars, **arrays, "stream": itertools.repeat(stream)})
+    for (degrees,), table in fragments.in_order().table.partition_by("degrees", as_dict=True).items():
+        scalars = table.select("fragment_id", *ATTRIBUTES).to_dict(as_series=False)
+        spans, names = fragments.with_table(table).spans, _DEGREES if degrees else _ARRAYS
+        arrays = {name: bulk.encode_arrays(row, spans) for name, row in zip(names, fragments.points)}
+        bulk.copy_in(connection, schema.fragments, {**scalars, **arrays, "stream": itertools.repeat(stream)})
+
+
+def delete(connection: sa.Connection, stream: str, ids: pl.Series) -> None:
+    connection.execute(_DELETE, {"stream": stream, "ids": ids.to_list()})

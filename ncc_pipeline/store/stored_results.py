@@ -7,8 +7,9 @@ from typing import Any
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.results import BOX_ARRAYS, LINKS, POINT_ARRAYS, TRAJECTORIES, Stitched, points_frame
-from ncc_pipeline.store import bulk
+from ncc_pipeline.engine.reconstruction.sampling import to_points
+from ncc_pipeline.results import CLASSES, LINKS, TRAJECTORIES, Stitched
+from ncc_pipeline.store import bulk, pieces
 from ncc_pipeline.store.streams import Stream
 
 Period = tuple[float, float]
@@ -18,7 +19,8 @@ _PAGE_ROWS = 100_000
 _PAGE_POINTS = 1_000_000
 
 _LINKS = sa.text("""
-    SELECT f.fragment_id, f.trajectory_id, f.fate, t.position, t.predecessor_id, t.duplicate_of, t.link_cost,
+    SELECT CASE WHEN f.fate = 'rejected' THEN ncc.readable(f.fragment_id) ELSE f.fragment_id END,
+           f.trajectory_id, f.fate, t.position, t.predecessor_id, t.duplicate_of, t.link_cost,
            t.confidence, f.last_timestamp, f.note
     FROM ncc.fragment_fates f
     LEFT JOIN ncc.trajectory_fragments t USING (stream, fragment_id, trajectory_id)
@@ -34,15 +36,9 @@ _TRAJECTORIES = sa.text(f"""
     WHERE stream = :stream AND period && tstzrange(to_timestamp(:start), to_timestamp(:end), '[]')
     ORDER BY first_timestamp, trajectory_id
 """)
-_PIECES = sa.text(f"""
-    SELECT trajectory_id, points, {", ".join(f"array_send({name})" for name in POINT_ARRAYS | BOX_ARRAYS)}
-    FROM unnest(CAST(:ids AS text[])) WITH ORDINALITY wanted(id, place),
-    LATERAL (SELECT * FROM ncc.pieces WHERE stream = :stream AND trajectory_id = id ORDER BY piece) p
-    ORDER BY place, piece
-""")
-_DECISIONS = sa.text(f"""
-    SELECT {", ".join(LINKS)} FROM ncc.decisions
-    WHERE stream = :stream AND fragment_id = ANY (CAST(:ids AS text[]))
+_CLASSES = sa.text("""
+    SELECT trajectory_id, object_class FROM ncc.trajectory_summaries
+    WHERE stream = :stream AND trajectory_id = ANY (CAST(:ids AS text[])) AND object_class IS NOT NULL
 """)
 _FATE = sa.text("""
     SELECT fate, note, last_timestamp FROM ncc.fragment_fates WHERE stream = :stream AND fragment_id = :id
@@ -67,24 +63,13 @@ def trajectories(connection: sa.Connection, stream: Stream, period: Period = ALW
 
 def whole_trajectories(connection: sa.Connection, stream: Stream, period: Period = ALWAYS) -> Iterator[Stitched]:
     """The same, with their links and all their points."""
-    kinds = POINT_ARRAYS | (BOX_ARRAYS if stream.settings.preset == "pixels" else {})
     for page in trajectories(connection, stream, period):
         shares = page.with_columns(share=pl.col("points").fill_null(0).cum_sum() // _PAGE_POINTS)
         for share in shares.partition_by("share", include_key=False) or [page]:
-            wanted = {"stream": stream.name, "ids": share["trajectory_id"].to_list()}
-            rows = bulk.fetch(connection, _PIECES, wanted)
-            owners, counts = bulk.frame_of(rows, {"trajectory_id": pl.String, "points": pl.Int64})
-            arrays = {
-                name: bulk.decode_arrays((row[place] for row in rows), kind)
-                for place, (name, kind) in enumerate(kinds.items(), 2)
-            }
-            yield Stitched(
-                bulk.fetch_frame(connection, _MEMBERS, wanted, LINKS), share, points_frame(owners, counts, arrays)
-            )
-
-
-def decisions_on(connection: sa.Connection, stream: Stream, ids: pl.Series) -> pl.DataFrame:
-    return bulk.fetch_frame(connection, _DECISIONS, {"stream": stream.name, "ids": ids.to_list()}, LINKS)
+            wanted: dict[str, Any] = {"stream": stream.name, "ids": share["trajectory_id"].to_list()}
+            points = to_points(pieces.read(connection, stream.name, wanted["ids"]), stream.settings)
+            members = bulk.fetch_frame(connection, _MEMBERS, wanted, LINKS)
+            yield Stitched(members, share, points, bulk.fetch_frame(connection, _CLASSES, wanted, CLASSES))
 
 
 def fate_of(connection: sa.Connection, stream: Stream, fragment_id: str) -> sa.Row[Any] | None:

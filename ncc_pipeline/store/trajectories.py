@@ -3,6 +3,7 @@
 import polars as pl
 import sqlalchemy as sa
 
+from ncc_pipeline.engine.models.parameters import LARGEST_CLOCK_ERROR
 from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, lookahead
 from ncc_pipeline.settings import horizon
 from ncc_pipeline.store.streams import Stream
@@ -50,6 +51,25 @@ _REOPEN = sa.text("""
     WHERE stream = :stream AND NOT provisional AND last_timestamp >= :open_from
       AND period && tstzrange(to_timestamp(greatest(:open_from - 1, 0)), NULL)
 """)
+
+
+_QUEUE_MISSING = sa.text("""
+    UPDATE ncc.trajectories t SET pending_piece = 0, changed_run = :run
+    WHERE stream = :stream AND period && tstzrange(to_timestamp(:start), to_timestamp(:end), '[]')
+      AND last_timestamp >= :pruned_before AND (
+          SELECT count(*) FROM ncc.pieces p WHERE (p.stream, p.trajectory_id) = (t.stream, t.trajectory_id)
+      ) < coalesce(pending_piece, greatest(1, ceil((last_timestamp - first_timestamp - :slack) / :piece_seconds)))
+    RETURNING trajectory_id
+""")
+
+
+def queue_missing(connection: sa.Connection, stream: Stream, run: int, period: tuple[float, float]) -> int:
+    """Have the trajectories of a period that have lost points reconstructed. Returns how many they are."""
+    details = {"run": run, "start": period[0], "end": period[1], "pruned_before": stream.pruned_before}
+    layout = {"piece_seconds": PIECE_SECONDS, "slack": LARGEST_CLOCK_ERROR}
+    ids = list(connection.scalars(_QUEUE_MISSING, {"stream": stream.name, **details, **layout}))
+    connection.execute(_DELETE_STALE_PIECES, {"stream": stream.name, "ids": ids})
+    return len(ids)
 
 
 def refresh(connection: sa.Connection, stream: Stream, run: int, touched: pl.DataFrame) -> int:

@@ -28,7 +28,7 @@ def test_from_a_file_through_several_processes_to_files(ncc, tmp_path):
     ncc("backfill", "--stream", "default", "--from", START + 100, "--to", "2023-11-14T22:17:00Z")
     ncc("run", "--final")
     assert "Verified" in ncc("verify").stdout
-    assert "holds: the result is the global optimum" in ncc("status").stdout
+    assert "holds: no links are cheaper under this model" in ncc("status").stdout
 
     ncc("export", "points", "stream.parquet")
     ncc("stitch", "in.csv", "-o", "memory.parquet", "--links", "links.parquet")

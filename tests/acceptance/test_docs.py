@@ -38,7 +38,7 @@ def output_of(command, url, folder):
 @pytest.fixture(scope="module")
 def demo(new_database):
     with Sandbox(new_database()) as db:
-        run_demo(db, 0, silent)
+        run_demo(db, "highway", 0, silent)
         yield db
 
 

@@ -8,9 +8,10 @@ from polars.testing import assert_frame_equal
 from ncc_pipeline import NccError, Settings, stitch
 from ncc_pipeline.engine import checkpoint
 from ncc_pipeline.engine.association import advance
+from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.parameters import METRES_PER_FOOT
 from ncc_pipeline.engine.window import Window
 from ncc_pipeline.fragments import Fragments
-from ncc_pipeline.settings import METRES_PER_FOOT
 from tests.support import SHORT_HORIZON, chains, line, traffic
 
 
@@ -87,9 +88,9 @@ def test_metres_give_the_same_links_as_feet():
 def test_batches_and_checkpoints_change_neither_decisions_nor_state(settings, size):
     def associate(size):
         fragments = Fragments.from_points(traffic(30, 200).points).in_order()
-        state, decisions = checkpoint.to_bytes(Window.empty()), []
+        state, decisions = checkpoint.to_bytes(Window.empty(model_of(settings))), []
         for table in fragments.table.iter_slices(size):
-            result = advance(checkpoint.from_bytes(state), fragments.with_table(table), settings)
+            result = advance(checkpoint.from_bytes(state, model_of(settings)), fragments.with_table(table), settings)
             state = checkpoint.to_bytes(result.window)
             decisions += [result.decisions, result.revisions]
         return state, pl.concat(decisions).unique("fragment_id", keep="last").sort("fragment_id")

@@ -40,7 +40,7 @@ def read(tmp_path):
         path = tmp_path / "no suffix"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         source = open_source(path, ReadOptions(**options))
-        parts = list(source.fragments(boxes=False))
+        parts = list(source.fragments(ncc.Settings(**source.settings_with({}))))
         found = pl.concat(part.to_points() for part in parts).sort("fragment_id", "timestamp")
         return found, pl.concat(part.table for part in parts).sort("fragment_id")
 
@@ -122,7 +122,8 @@ def test_motchallenge_text_takes_its_rate_from_seqinfo(read, tmp_path, rest):
         ("id,t,east,y\n1,2,3,4\n", "no column for x"),
         ("id,frame,x,y\n1,2,3,4\n", "--fps"),
         ('id,t,x,y\n1,2,"3,400",4\n', "decimals or thousands"),
-        ("id,t,x,y\n1,01/02/2024 10:00,3,4\n", "no usable time.*line 2"),
+        ("id,t,x,y\n1,01/02/2024 10:00,3,4\n", "with the day or with the month.*--time-format"),
+        ("id,t,x,y\n1,noon,3,4\n", "no usable time.*line 2"),
         ("id,t,x,y\n1,45355.270833,3,4\n1,45355.270845,60,4\n", "spreadsheet's day numbers"),
         ("id,Global_Time,x,y\n1,1118846980.2,3,4\n1,1118846980.3,9,4\n", "if it holds seconds"),
         ("// June\n" + json.dumps(DOCUMENTS), "the JSON breaks at line 1"),

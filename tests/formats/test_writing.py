@@ -28,7 +28,7 @@ def stitched(db):
 @pytest.mark.parametrize("name", ["out.csv", "out.tsv.gz", "out.parquet", "out.json", "OUT.JSONL"])
 def test_exported_points_read_back_exactly(stitched, tmp_path, name):
     export(stitched, "default", "points", tmp_path / name)
-    [fragments] = open_source(tmp_path / name, ReadOptions()).fragments(boxes=False)
+    [fragments] = open_source(tmp_path / name, ReadOptions()).fragments(ncc.Settings())
     expected = ncc.stitch(POINTS).points.select(pl.col("trajectory_id").alias("fragment_id"), "timestamp", "x", "y")
     assert_frame_equal(fragments.to_points(), expected, check_exact=True)
 
@@ -83,8 +83,8 @@ def test_trackeval_accepts_the_output_and_scores_it_above_the_input(db, tmp_path
     (sequence / "gt.txt").write_text("\n".join(truth))
     (sequence / "tracks.txt").write_text("\n".join(tracks))
 
-    result, settings, _ = stitch_file(sequence / "tracks.txt", ReadOptions(), {})
-    write_trajectories([result], tmp_path / "memory.txt", settings.sample_rate)
+    done = stitch_file(sequence / "tracks.txt", ReadOptions(), {})
+    write_trajectories([done.result], tmp_path / "memory.txt", done.settings.sample_rate)
     assert hota({sequence: sequence / "tracks.txt"})[COMBINED] < 70
     assert hota({sequence: tmp_path / "memory.txt"})[COMBINED] > 95
 

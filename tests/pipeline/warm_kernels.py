@@ -5,6 +5,7 @@ Polars' threads would not survive the fork, so only Numba is exercised here.
 
 import numpy as np
 
-from ncc_pipeline.engine.reconstruction.piece_fitting import sample_rates
+from ncc_pipeline.engine.solver.bounded import flow_to_trajectories
+from ncc_pipeline.engine.solver.graph import new_nodes
 
-sample_rates(np.arange(3.0), np.array([[0, 3]]))
+flow_to_trajectories(new_nodes(np.ones(1, np.int64)))

@@ -1,128 +1,106 @@
-"""Reconstruct a batch of trajectories from their fragments."""
+"""Reconstruct a batch of trajectories as splines."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
+from ncc_pipeline.engine import maps
+from ncc_pipeline.engine.models.interface import Resume
+from ncc_pipeline.engine.reconstruction.grid import Grid, lay_out
 from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, lookahead
-from ncc_pipeline.engine.reconstruction.piece_fitting import PIECE, SEAM, Fit, Samples, fit_pieces, sample_rates
+from ncc_pipeline.engine.reconstruction.piece_fitting import SEAM, Fit, Members, Output, fit_pieces
+from ncc_pipeline.engine.reconstruction.sampling import PIECES, Pieces, cubic, sampled, value_of
 from ncc_pipeline.engine.reconstruction.spline import Prior
-from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges
-from ncc_pipeline.results import points_frame
-from ncc_pipeline.settings import Settings, engine_unit
+from ncc_pipeline.fragments import Array, Fragments, T, X, Y
+from ncc_pipeline.settings import Settings
 
-_HIGHEST_INFERRED_RATE = 100.0
-_LIMIT_MARGIN = 0.995  # so that differences of the rounded output keep to the limit too
+SPACING = 0.5  # seconds between knots
 
 
-@dataclass(frozen=True)
-class Reconstruction:
-    """`pieces` has a row per piece, with the `start` and `stop` of its samples."""
+def fit_for(settings: Settings, unit: float, share: Array, smooth: Array, persist: Array, *, isotropic: bool) -> Fit:
+    """The prior is a speed that wanders by `acceleration_noise`, smoothly, and returns to its mean.
 
-    pieces: pl.DataFrame
-    samples: Samples
-    seams: Array  # [piece, channel, coefficient]
-
-    def to_points(self) -> pl.DataFrame:
-        return points_frame(self.pieces["trajectory_id"], self.pieces["stop"] - self.pieces["start"], self.arrays())
-
-    def arrays(self) -> dict[str, Array]:
-        samples = self.samples
-        return {
-            "timestamps": samples.times,
-            **dict(zip(("x", "y", "lengths", "widths"), samples.positions)),
-            **dict(zip(("vx", "vy", "ax", "ay"), (*samples.speeds, *samples.accelerations))),
-            "filled": samples.filled,
-        }
-
-
-def reconstruct(
-    members: Fragments, settings: Settings, resume: dict[str, tuple[int, Array]] | None = None
-) -> Reconstruction:
-    """Fit trajectories to clean fragments, whose table names their `trajectory_id`.
-
-    `resume` gives, for some trajectories, the first piece to fit and the seam before it. Of those,
-    only the first fragment and the ones that reach into that piece are needed.
+    Per axis: its `share` of that noise, and the seconds over which acceleration and speed persist.
+    With smoothing off, the usual spline still gives the speeds and fills the gaps.
     """
-    resume = resume or {}
-    members = members.with_table(members.table.sort("trajectory_id", "last_timestamp", "fragment_id"))
-    spans, times = members.spans, members.points[T]
-    trajectories = (
-        members.table.with_row_index("row")
-        .with_columns(first=times[spans[:, 0]], last=times[spans[:, 1] - 1])
-        .group_by("trajectory_id", maintain_order=True)
-        .agg(
-            pl.col("row", "direction").get(pl.col("first").arg_min()),
-            pl.col("first").min(),
-            pl.col("last").max(),
-            first_member=pl.col("row").first(),
-            stop_member=pl.col("row").last() + 1,
-        )
-    )
-    ids = trajectories["trajectory_id"]
-    first_pieces = np.array([resume[name][0] if name in resume else 0 for name in ids], np.int64)
-    if settings.sample_rate:
-        rates = np.full(len(ids), settings.sample_rate)
-    else:
-        rates = np.minimum(sample_rates(times, spans[trajectories["row"].to_numpy()]), _HIGHEST_INFERRED_RATE)
-    owners, pieces = _lay_out(trajectories, first_pieces, rates)
+    weight = (settings.smoothing or 1.0) ** 2 / (share * settings.acceleration_noise / unit) ** 2
+    prior = Prior(weight / persist**2, weight, weight * smooth**2)
+    return Fit(unit, settings.position_noise / unit, isotropic, SPACING, PIECE_SECONDS, lookahead(settings), prior)
 
-    channels, total = len(members.points) - 1, int(pieces["stop"][-1]) if len(pieces) else 0
-    seams = np.full((len(pieces), channels, SEAM), np.nan)
+
+def fit_splines(
+    members: Fragments, resume: Resume, settings: Settings, fit: Fit, *, limit: float | None, still: float | None
+) -> tuple[Pieces, Grid]:
+    """With a `limit` on acceleration, motion is also one-way along x. What stays within `still` stands still.
+
+    Members with a time in `guides_until` are no observations, but show the way across a gap that ends then.
+    """
+    grid = lay_out(members, resume, settings.sample_rate)
+    pieces, table = grid.pieces, grid.members.table
+    begins = pieces["number"] * PIECE_SECONDS
+    last_tick = (pieces["first_tick"] + pieces["stop"] - pieces["start"] - 1) / pieces["rate"] - begins
+    intervals = np.minimum(np.maximum(pieces["seconds"], last_tick) // SPACING + 1, PIECE_SECONDS / SPACING)
+    pieces["size"] = intervals + 3
+    pieces["first_coefficient"] = np.cumsum(pieces["size"]) - pieces["size"]
+    seams = np.full((len(pieces), 2, SEAM), np.nan)
     for index in np.flatnonzero((pieces["number"] > 0) & (pieces["continues"] == 0)):
-        seams[index] = resume[ids[int(owners[index])]][1].reshape(channels, SEAM)
-    motion = np.empty((2, 2, total), np.float32)
-    samples = Samples(np.empty(total), np.empty((channels, total)), motion[0], motion[1], np.ones(total, np.bool_))
-    fit_pieces(members.points, spans, pieces, seams, fit_for(settings), samples)
-    columns = {name: np.array(pieces[name]) for name in ("number", "start", "stop", "observations", "squares")}
-    table = pl.DataFrame({"trajectory_id": ids.gather(owners), **columns, "fitted": pieces["fitted"] != 0})
-    return Reconstruction(table, samples, seams)
+        seams[index] = resume[grid.ids[int(index)]][1].reshape(2, SEAM)
+    guides = grid.members.numbers("guides_until") if "guides_until" in table else np.full(table.height, np.nan)
+    output = Output(np.empty((2, pieces["size"].sum())), np.ones(pieces["stop"].max(initial=0), np.bool_), seams)
+    fit_pieces(Members(grid.members.points, grid.members.spans, guides), pieces, fit, limit, still, output)
+
+    def x_at(seconds: Array) -> pl.Series:
+        interval = np.clip(seconds // SPACING, 0, intervals - 1).astype(np.int64)
+        x = value_of(cubic(output.splines[0], pieces["first_coefficient"] + interval), seconds / SPACING - interval)
+        return pl.Series(np.where(pieces["stop"] > pieces["start"], x, np.nan), nan_to_null=True)
+
+    filled = np.concatenate([[0], np.cumsum(output.filled)])
+    columns = {
+        **{name: np.array(pieces[name]) for name in PIECES if name in (pieces.dtype.names or ())},
+        "trajectory_id": grid.ids,
+        "piece": np.array(pieces["number"]),
+        "points": pieces["stop"] - pieces["start"],
+        "filled_points": filled[pieces["stop"]] - filled[pieces["start"]],
+        "first_x": x_at(pieces["first_tick"] / pieces["rate"] - begins),
+        "last_x": x_at(last_tick),
+    }
+    described = pl.DataFrame(columns).with_columns(spacing=SPACING, distance=None).select(PIECES.names()).cast(PIECES)
+    arrays = {"x": output.splines[0], "y": output.splines[1], "filled": output.filled}
+    return Pieces(described, arrays, seams.reshape(len(pieces), 2 * SEAM)), grid
 
 
-def _lay_out(trajectories: pl.DataFrame, first_pieces: Array, rates: Array) -> tuple[Array, Array]:
-    """The trajectory of each piece, and the pieces with their ticks of the grid."""
-    origins, lasts = trajectories["first"].to_numpy(), trajectories["last"].to_numpy()
-    ticks = np.floor((lasts - origins) * rates + 0.25).astype(np.int64) + 1
-    last_pieces = np.floor((lasts - origins) / PIECE_SECONDS).astype(np.int64)
-    last_pieces -= origins + last_pieces * PIECE_SECONDS > lasts  # rounding must not leave a piece without data
-    stop_pieces = np.maximum(last_pieces + 1, first_pieces)
-    owners = np.repeat(np.arange(len(origins)), stop_pieces - first_pieces)
-    pieces = np.zeros(len(owners), PIECE)
-    pieces["number"] = number = concatenated_ranges(first_pieces, stop_pieces)
-    pieces["continues"] = number > first_pieces[owners]
-    for field, column in (("head", "row"), ("first_member",) * 2, ("stop_member",) * 2, ("origin", "first")):
-        pieces[field] = trajectories[column].to_numpy()[owners]
-    pieces["direction"] = trajectories["direction"].fill_null(0).sign().to_numpy()[owners]
-    pieces["rate"] = rates[owners]
-
-    def first_tick(piece: Array) -> Array:
-        tick: Array = np.minimum(np.ceil(piece * PIECE_SECONDS * rates[owners]).astype(np.int64), ticks[owners])
-        return tick
-
-    pieces["first_tick"] = first_tick(number)
-    counts = np.where(number == last_pieces[owners], ticks[owners], first_tick(number + 1)) - pieces["first_tick"]
-    pieces["stop"] = np.cumsum(counts)
-    pieces["start"] = pieces["stop"] - counts
-    return owners, pieces
+def finished(pieces: Pieces, grid: Grid, settings: Settings) -> Pieces:
+    """As observed, if smoothing is off, and with degrees, if there is a map."""
+    if not settings.smoothing:
+        pieces = _as_observed(sampled(pieces), grid)
+    if not settings.crs:
+        return pieces
+    # A projection is all but linear over a few knots, so a spline's coefficients project as points do.
+    longitudes, latitudes = maps.to_degrees(settings.crs, pieces.arrays["x"], pieces.arrays["y"])
+    first = longitudes[np.repeat(pieces.spans("size")[:, 0], pieces.column("size"))]
+    with np.errstate(invalid="ignore"):  # off the map, they are NaN
+        longitudes, latitudes = longitudes - 360 * np.rint((longitudes - first) / 360), latitudes + 0 * latitudes
+    return replace(pieces, arrays=pieces.arrays | {"longitudes": longitudes, "latitudes": latitudes})
 
 
-def fit_for(settings: Settings) -> Fit:
-    """The prior is a speed that wanders by `acceleration_noise`, smoothly, and returns to its mean."""
-    unit, highway = engine_unit(settings), settings.preset == "highway"
-    # Per channel: the noise as a share of the setting, and the seconds over which acceleration and speed persist.
-    if highway:
-        share, smooth, persist = np.array([[2.2, 0.8], [1.0, 0.6], [12.0, 1.2]])
-    else:  # the camera moves too, so a box is far less steady than the person in it
-        share, smooth, persist = np.array([[12.0, 12.0, 3.0, 3.0], [0.04] * 4, [0.5] * 4])
-    weight = 1 / (share * settings.acceleration_noise / unit) ** 2
-    return Fit(
-        unit=unit,
-        noise=settings.position_noise / unit,
-        highway=highway,
-        max_acceleration=_LIMIT_MARGIN * settings.max_acceleration / unit,
-        spacing=0.5 if highway else 0.125,
-        piece_seconds=PIECE_SECONDS,
-        lookahead=lookahead(settings),
-        prior=Prior(weight / persist**2, weight, weight * smooth**2),
+def _as_observed(pieces: Pieces, grid: Grid) -> Pieces:
+    """Put each observed point where its fragment was at that instant. Where fragments overlap, at their mean."""
+    times, points, spans = pieces.arrays["timestamps"], grid.members.points, grid.members.spans
+    table = grid.members.table
+    real = table["guides_until"].is_null().to_numpy() if "guides_until" in table else np.ones(table.height, bool)
+    sums = np.zeros((3, len(times)))
+    for piece in grid.pieces:
+        own, members = times[piece["start"] : piece["stop"]], slice(piece["first_member"], piece["stop_member"])
+        for start, stop in spans[members][real[members]]:
+            seen = points[:, start:stop]
+            low, high = piece["start"] + np.searchsorted(own, seen[T, [0, -1]] + np.array([-0.5, 0.5]) / piece["rate"])
+            sums[0, low:high] += 1
+            for axis in (X, Y):
+                sums[axis, low:high] += np.interp(times[low:high], seen[T], seen[axis])
+    observed = ~pieces.arrays["filled"] & (sums[0] > 0)
+    for name, axis in (("x", X), ("y", Y)):
+        pieces.arrays[name][observed] = sums[axis, observed] / sums[0, observed]
+    return replace(
+        pieces, table=pieces.table.with_columns(pl.lit(None, pl.Float64).alias(end) for end in ("first_x", "last_x"))
     )

@@ -20,6 +20,8 @@ _PASSES = 3
 _OFFSET = 1.3  # the spread of fragments' offsets, in standard errors of a point
 _LEAST_NOISE = 0.15  # as a share of the stream's: tracks that were smoothed before still err
 _PINNED = 1e9  # weight of the coefficients shared with the piece before
+_STANDING_SECONDS = 3.0
+_HELD = 1e7  # weight against any motion of an object that stands
 _MOST_OFFSETS = 300  # their system is dense
 
 
@@ -35,6 +37,7 @@ class Observations(NamedTuple):
     times: Array  # in knot intervals since the piece began
     values: Array  # [channel, point]
     bounds: Array  # fragment i has the points from bounds[i] to bounds[i + 1]
+    guides: Array  # 1 where a fragment was not observed, but shows the way across a gap
 
 
 class Problem(NamedTuple):
@@ -77,8 +80,20 @@ def value_at(spline: Array, interval: int, weights: tuple[float, float, float, f
 
 
 @kernel
-def fit_freely(seen: Observations, size: int, spacing: float, noise: float, prior: Prior, pins: Array) -> Problem:
-    """Reweight outliers away and estimate noise and offsets. `pins` are leading coefficients, or NaN."""
+def fit_freely(
+    seen: Observations,
+    size: int,
+    spacing: float,
+    noise: float,
+    prior: Prior,
+    pins: Array,
+    isotropic: bool,
+    still: float | None,
+) -> Problem:
+    """Reweight outliers away and estimate noise and offsets. `pins` are leading coefficients, or NaN.
+
+    An object that stays within the radius `still` for some seconds is held there.
+    """
     channels, fragments = len(seen.values), len(seen.bounds) - 1
     sums = _Sums(
         np.zeros((size, BANDS)),
@@ -89,8 +104,8 @@ def fit_freely(seen: Observations, size: int, spacing: float, noise: float, prio
         np.zeros((channels, fragments)),
     )
     problem = Problem(np.empty((channels, size, BANDS)), np.empty((channels, size)), np.empty((channels, size)))
-    offsets, errors = np.zeros((channels, fragments)), np.full(channels, noise)
-    trust, factors = np.ones(len(seen.times)), np.empty((size, BANDS))
+    offsets, errors = np.zeros((channels, fragments)), np.full(channels + 1, noise)
+    trust, factors, held = np.ones(len(seen.times)), np.empty((size, BANDS)), np.zeros(size)
     for fragment in range(fragments):
         start, stop = seen.bounds[fragment], seen.bounds[fragment + 1]
         sums.reach[fragment, 0], sums.reach[fragment, 1] = int(seen.times[start]), int(seen.times[stop - 1]) + BANDS
@@ -101,6 +116,8 @@ def fit_freely(seen: Observations, size: int, spacing: float, noise: float, prio
             precision = 1 / errors[channel] ** 2
             _assemble(sums, channel, precision, bands, right)
             _add_prior(seen, channel, prior, spacing, bands, right)
+            for first in range(size - 1 if still is not None else 0):
+                add_square(bands, first, (-1.0, 1.0), held[first])
             for pin in range(0 if math.isnan(pins[channel, 0]) else pins.shape[1]):
                 bands[pin, 0] += _PINNED
                 right[pin] += _PINNED * pins[channel, pin]
@@ -114,7 +131,28 @@ def fit_freely(seen: Observations, size: int, spacing: float, noise: float, prio
                 _remove_offsets(sums, channel, precision, _OFFSET * errors[channel], factors, problem, offsets[channel])
         if attempt < _PASSES - 1:
             _reweight(seen, problem.splines, offsets, spacing, _LEAST_NOISE * noise, errors, trust, sums)
+            if isotropic:
+                errors[0] = errors[1] = errors[2]
+        if still is not None and attempt == _PASSES - 2:
+            _find_stops(problem.splines, still, int(_STANDING_SECONDS / spacing), held)
     return problem
+
+
+@step
+def _find_stops(splines: Array, radius: float, shortest: int, held: Array) -> None:
+    """Hold the steps within each long run of coefficients that stay near their mean, but for its slow ends."""
+    start, size = 0, splines.shape[1]
+    while start < size:
+        stop, x, y = start + 1, splines[0, start], splines[1, start]
+        while stop < size and math.hypot(splines[0, stop] - x, splines[1, stop] - y) <= radius:
+            stop += 1
+            x, y = x + (splines[0, stop - 1] - x) / (stop - start), y + (splines[1, stop - 1] - y) / (stop - start)
+        if stop - start <= shortest:
+            start += 1
+            continue
+        for place in range(start + (start > 0), stop - 1 - (stop < size)):
+            held[place] = _HELD
+        start = stop
 
 
 @step
@@ -231,9 +269,12 @@ def _reweight(
     trust: Array,
     sums: _Sums,
 ) -> None:
-    """Judge each point by its miss in x and y. Only those whose weight changes touch the sums."""
+    """Judge each point by its miss in x and y. Only those whose weight changes touch the sums.
+
+    `errors` are those of x, of y, and of either where the two are taken to be alike.
+    """
     x_limit, y_limit = _OUTLIER * errors[0], _OUTLIER * errors[1]
-    x_scale, y_scale, x_total, y_total = 1 / x_limit**2, 1 / y_limit**2, 0.0, 0.0
+    x_scale, y_scale, x_total, y_total, total = 1 / x_limit**2, 1 / y_limit**2, 0.0, 0.0, 0.0
     for fragment in range(len(seen.bounds) - 1):
         worth = _worth(seen, fragment, spacing)
         for point in range(seen.bounds[fragment], seen.bounds[fragment + 1]):
@@ -242,6 +283,7 @@ def _reweight(
             x_miss = abs(seen.values[0, point] - offsets[0, fragment] - value_at(splines[0], interval, weights))
             y_miss = abs(seen.values[1, point] - offsets[1, fragment] - value_at(splines[1], interval, weights))
             x_total, y_total = x_total + min(x_miss, x_limit), y_total + min(y_miss, y_limit)
+            total += min(math.sqrt(x_miss**2 + y_miss**2), x_limit)
             excess = x_miss**2 * x_scale + y_miss**2 * y_scale
             weight = 1.0 if excess <= 1 else max(1e-4, 1 / excess**2)
             if weight != trust[point]:
@@ -249,3 +291,4 @@ def _reweight(
                 trust[point] = weight
     normal = math.sqrt(math.pi / 2) / len(seen.times)  # from mean miss to standard error
     errors[0], errors[1] = max(least_error, normal * x_total), max(least_error, normal * y_total)
+    errors[2] = max(least_error, normal * total * (2 / math.pi))

@@ -5,18 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ncc_pipeline.engine.costs.model import END, HEAD, KNOT, OUTLINE, TAIL, Model, Summaries
 from ncc_pipeline.engine.jit import in_parallel, kernel, step
-from ncc_pipeline.fragments import WIDTH, Array, Fragments, T, X, Y
+from ncc_pipeline.engine.models.highway.road import Road
+from ncc_pipeline.engine.models.interface import HEAD, TAIL, Summaries, doubt
+from ncc_pipeline.fragments import Array, Fragments, T, X, Y
 
 _END_SECONDS = 1.5
-_KNOT_SECONDS = 1.0
 _OUTLIER = 3.5  # standard errors
 _MOST_OUTLIERS = 3  # in one line
 _CORRELATION_SECONDS = 0.3  # of tracker noise: points closer in time than this add little
-_DEFAULT_BOX = 100.0  # pixels high
-_CLEARLY_MOVING = 15.0  # feet
-_TOP_SPEED = 220.0  # ft/s, or 150 mph
+_CLEARLY_MOVING = 15.0  # standard errors
+
+# Terms of the log-odds of a false detection.
+_ANY_FRAGMENT, _PER_SECOND, _CONVINCING_SECONDS = -1.0, -2.0, 3.0
+_UNSTEADY, _BRIEF_SECONDS = 8.0, 1.4
+_STEADY_JITTER = 0.2  # standard errors
+_IMPOSSIBLE, _TOP_SIDEWAYS_SPEED = 12.0, 25.0  # ft/s more than along the road
 
 
 class Line(NamedTuple):
@@ -27,31 +31,17 @@ class Line(NamedTuple):
     vy: float
 
 
-def summarise(fragments: Fragments, model: Model) -> Summaries:
-    """The fragments must be clean."""
+def summarise(fragments: Fragments, summaries: Summaries, road: Road) -> None:
+    """Fill in the blank summaries."""
     spans = fragments.spans
-    outlines = np.zeros(len(fragments), OUTLINE)
-    outlines["time"] = fragments.numbers("last_timestamp")
-    outlines["first"], outlines["last"] = fragments.points[T, spans[:, 0]], fragments.points[T, spans[:, 1] - 1]
-    outlines["direction"] = np.sign(np.nan_to_num(fragments.numbers("direction")))
-    for name in ("length", "width"):
-        size = fragments.numbers(name) / model.unit
-        outlines[f"log_{name}"] = np.log(np.where((size > 0) & np.isfinite(size), size, np.nan))
-    # A detector's confidence counts as one more witness, and an overconfident one.
-    confidence = np.clip(np.nan_to_num(fragments.numbers("confidence"), nan=0.5), 0.01, 0.99)
-    outlines["false_odds"] = np.log((1 - confidence) / confidence)
-
-    seconds = np.rint((outlines["last"] - outlines["first"]) / _KNOT_SECONDS)
-    counts = 2 + np.clip(seconds, 0, (spans[:, 1] - spans[:, 0]) // 2).astype(np.int64)
-    outlines["stop_knot"] = np.cumsum(counts)
-    outlines["first_knot"] = outlines["stop_knot"] - counts
-    summaries = Summaries(outlines, np.zeros((len(fragments), 2), END), np.zeros(counts.sum(), KNOT))
-    in_parallel(lambda start, stop: _summarise(fragments.points, spans, summaries, model, start, stop), 0, len(spans))
-    return summaries
+    summaries.outlines["direction"] = np.sign(np.nan_to_num(fragments.numbers("direction")))
+    summaries.outlines["false_odds"] = doubt(fragments)
+    summaries.ends["scale"] = 1.0
+    in_parallel(lambda start, stop: _summarise(fragments.points, spans, summaries, road, start, stop), 0, len(spans))
 
 
 @kernel
-def _summarise(points: Array, spans: Array, summaries: Summaries, model: Model, first: int, last: int) -> None:
+def _summarise(points: Array, spans: Array, summaries: Summaries, road: Road, first: int, last: int) -> None:
     ignored = np.empty(_MOST_OUTLIERS, np.int64)
     for index in range(first, last):
         own = points[:, spans[index, 0] : spans[index, 1]]
@@ -62,8 +52,8 @@ def _summarise(points: Array, spans: Array, summaries: Summaries, model: Model, 
             head_stop += 1
         while tail_start > 0 and outline["last"] - own[T, tail_start - 1] <= _END_SECONDS + 1e-3:
             tail_start -= 1
-        _fit_end(own[:, :head_stop], outline, head, model, ignored)
-        _fit_end(own[:, tail_start:], outline, tail, model, ignored)
+        _fit_end(own[:, :head_stop], head, road, ignored)
+        _fit_end(own[:, tail_start:], tail, road, ignored)
 
         knots = summaries.knots[outline["first_knot"] : outline["stop_knot"]]
         _extend_to(knots[0], head, outline["first"])
@@ -71,20 +61,18 @@ def _summarise(points: Array, spans: Array, summaries: Summaries, model: Model, 
         inner = len(knots) - 2
         for part in range(inner):
             share = own[:, count * part // inner : count * (part + 1) // inner]
-            line = _robust_line(share, model.unit, model.noise * head["scale"], ignored)
+            line = _robust_line(share, road.unit, road.noise, ignored)
             knot = knots[part + 1]
             knot["t"], knot["x"], knot["y"] = line.t, line.x, line.y
 
         travelled = knots[-1]["x"] - knots[0]["x"]
-        if not model.highway:
-            outline["direction"] = 0.0
-        elif abs(travelled) > _CLEARLY_MOVING * model.noise:
+        if abs(travelled) > _CLEARLY_MOVING * road.noise:
             outline["direction"] = math.copysign(1.0, travelled)
-        outline["false_odds"] += _false_odds(own[:, :head_stop], outline, head, model)
+        outline["false_odds"] += _false_odds(own[:, :head_stop], outline, head, road)
 
 
 @step
-def _false_odds(points: Array, outline: Any, head: Any, model: Model) -> float:
+def _false_odds(points: Array, outline: Any, head: Any, road: Road) -> float:
     """Ghosts are brief and unsteady, or move as no vehicle can."""
     duration = outline["last"] - outline["first"]
     jitter = 0.0
@@ -92,33 +80,23 @@ def _false_odds(points: Array, outline: Any, head: Any, model: Model) -> float:
         share = (points[T, point] - points[T, point - 1]) / (points[T, point + 1] - points[T, point - 1])
         for axis in (X, Y):
             jitter += abs(points[axis, point] - (1 - share) * points[axis, point - 1] - share * points[axis, point + 1])
-    unsteady = min(1.0, jitter / points.shape[1] / (0.2 * model.noise * model.unit * head["scale"]))
-    odds = -1.0 - 2.0 * min(duration, 3.0) + 8.0 * unsteady * min(1.0, max(0.0, 2.0 * (1.4 - duration)))
-    if model.highway and duration < 3.0 and (abs(head["vx"]) > _TOP_SPEED or abs(head["vy"]) > 25 + abs(head["vx"])):
-        odds += 12.0
+    unsteady = min(1.0, jitter / points.shape[1] / (_STEADY_JITTER * road.noise * road.unit))
+    brief = min(1.0, max(0.0, 2.0 * (_BRIEF_SECONDS - duration)))
+    odds = _ANY_FRAGMENT + _PER_SECOND * min(duration, _CONVINCING_SECONDS) + _UNSTEADY * unsteady * brief
+    too_fast = abs(head["vx"]) > road.top_speed or abs(head["vy"]) > _TOP_SIDEWAYS_SPEED + abs(head["vx"])
+    if too_fast and duration < _CONVINCING_SECONDS:
+        odds += _IMPOSSIBLE
     return float(odds)
 
 
 @step
-def _fit_end(points: Array, outline: Any, end: Any, model: Model, ignored: Array) -> None:
-    end["scale"] = 1.0 if model.highway else _box_height(points, outline)
-    line = _robust_line(points, model.unit, model.noise * end["scale"], ignored)
+def _fit_end(points: Array, end: Any, road: Road, ignored: Array) -> None:
+    line = _robust_line(points, road.unit, road.noise, ignored)
     end["t"], end["x"], end["y"], end["vx"], end["vy"] = line.t, line.x, line.y, line.vx, line.vy
     span = points[T, -1] - points[T, 0]
     samples = min(points.shape[1], 1 + span / _CORRELATION_SECONDS)
-    end["position_variance"] = model.noise**2 / samples
-    end["speed_variance"] = 12 * model.noise**2 / (max(samples + 1, 2) * span**2) + model.diffusion * span / 12
-
-
-@step
-def _box_height(points: Array, outline: Any) -> float:
-    total, count = 0.0, 0
-    for point in range(points.shape[1] if len(points) > WIDTH else 0):
-        if 0 < points[WIDTH, point] < math.inf:
-            total, count = total + points[WIDTH, point], count + 1
-    if count:
-        return total / count
-    return _DEFAULT_BOX if math.isnan(outline["log_width"]) else math.exp(outline["log_width"])
+    end["position_variance"] = road.noise**2 / samples
+    end["speed_variance"] = 12 * road.noise**2 / (max(samples + 1, 2) * span**2) + road.diffusion * span / 12
 
 
 @step

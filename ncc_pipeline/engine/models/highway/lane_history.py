@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ncc_pipeline.engine.costs.model import HEAD, Model, Summaries
 from ncc_pipeline.engine.jit import kernel, step
+from ncc_pipeline.engine.models.highway.road import Road
+from ncc_pipeline.engine.models.interface import HEAD, Summaries
 from ncc_pipeline.fragments import Array
 
-CONGESTED = 50.0  # ft/s; in faster traffic drivers do not follow each other this closely
 BEHIND, AHEAD = 550.0, 250.0  # feet of road that are consulted
-HALF_LANE = 5.0
+IN_LANE = 5 / 12  # of its width, to either side
 PHASES = 96  # one second each
 
 _CELL = 50.0  # feet
@@ -41,7 +41,7 @@ def new_lane() -> Lane:
 
 
 @step
-def trace_back(summaries: Summaries, later: int, neighbours: Array, lane: Lane, model: Model) -> tuple[int, float]:
+def trace_back(summaries: Summaries, later: int, neighbours: Array, lane: Lane, road: Road) -> tuple[int, float]:
     """Fill `lane.path`. Returns its length, and the direction of the lane."""
     head, direction = summaries.ends[later, HEAD], summaries.outlines[later]["direction"]
     if direction == 0:
@@ -54,13 +54,13 @@ def trace_back(summaries: Summaries, later: int, neighbours: Array, lane: Lane, 
     for neighbour in neighbours:
         outline = summaries.outlines[neighbour]
         if outline["direction"] != -direction:
-            _observe(summaries.knots[outline["first_knot"] : outline["stop_knot"]], head, direction, lane, model)
-    return _follow(lane, max(0.0, direction * head["vx"]), model), direction
+            _observe(summaries.knots[outline["first_knot"] : outline["stop_knot"]], head, direction, lane, road)
+    return _follow(lane, max(0.0, direction * head["vx"]), road), direction
 
 
 @step
-def _observe(knots: Array, head: Any, direction: float, lane: Lane, model: Model) -> None:
-    slowness = 1 / model.wave_speed
+def _observe(knots: Array, head: Any, direction: float, lane: Lane, road: Road) -> None:
+    slowness = 1 / road.wave_speed
     for knot in range(1, len(knots)):
         before, after = knots[knot - 1], knots[knot]
         s_before, s_after = direction * (before["x"] - head["x"]), direction * (after["x"] - head["x"])
@@ -69,7 +69,11 @@ def _observe(knots: Array, head: Any, direction: float, lane: Lane, model: Model
         if oldest <= 0:
             return
         place = ((s_before + s_after) / 2 + BEHIND) * (1 / _CELL)
-        if newest >= min(oldest, PHASES) or not 0 <= place < _CELLS or abs(after["y"] - head["y"]) > HALF_LANE:
+        if (
+            newest >= min(oldest, PHASES)
+            or not 0 <= place < _CELLS
+            or abs(after["y"] - head["y"]) > IN_LANE * road.lane_width
+        ):
             continue
         pace, cell = (s_after - s_before) / (oldest - newest), int(place)
         _add_from(lane, max(newest, 0.0), cell, 1.0, pace)
@@ -87,13 +91,13 @@ def _add_from(lane: Lane, phase: float, cell: int, seconds: float, feet: float) 
 
 
 @step
-def _follow(lane: Lane, speed: float, model: Model) -> int:
+def _follow(lane: Lane, speed: float, road: Road) -> int:
     u = s = blind = 0.0
-    pace = speed / (1 + speed / model.wave_speed)  # feet per second of phase
+    pace = speed / (1 + speed / road.wave_speed)  # feet per second of phase
     for phase in range(PHASES + 1):
         state = lane.path[phase]
         state["u"], state["s"], state["speed"], state["blind"] = u, s, speed, blind
-        if phase == PHASES or -u > model.max_gap + 2 or s < 3 * _CELL - BEHIND:
+        if phase == PHASES or -u > road.max_gap + 2 or s < 3 * _CELL - BEHIND:
             break
         for cell in range(_CELLS):
             lane.observed[phase + 1, cell] += lane.observed[phase, cell]
@@ -105,8 +109,8 @@ def _follow(lane: Lane, speed: float, model: Model) -> int:
             observed += nearness * lane.observed[phase, cell]
             advanced += nearness * lane.advanced[phase, cell]
         if observed > 0.01:
-            pace = min(max(advanced / observed, -1.0), 0.9 * model.wave_speed)
-        elapsed = 1 - pace / model.wave_speed
+            pace = min(max(advanced / observed, -1.0), 0.9 * road.wave_speed)
+        elapsed = 1 - pace / road.wave_speed
         u, s, speed = u - elapsed, s - pace, pace / elapsed
         if observed <= 0.01:
             blind += elapsed

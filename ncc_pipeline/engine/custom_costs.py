@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine.costs.model import HEAD, TAIL, Model, Summaries
+from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model, Summaries
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import Array
 

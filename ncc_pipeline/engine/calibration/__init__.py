@@ -1,0 +1,1 @@
+"""Learning settings from fragments alone, and noticing when fragments contradict their settings."""

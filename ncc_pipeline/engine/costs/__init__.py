@@ -1,1 +1,0 @@
-"""The costs of the circulation graph, as negative log-likelihood ratios."""

@@ -1,0 +1,1 @@
+"""One-way motion along x, in lanes. Its kernels work in feet."""

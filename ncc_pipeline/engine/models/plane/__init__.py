@@ -1,0 +1,1 @@
+"""Free motion on the ground. It works in metres."""

@@ -1,0 +1,85 @@
+"""The state of streams: in full, and as a check that is quick at any size."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from ncc_pipeline.pipeline import notices
+from ncc_pipeline.settings import horizon
+from ncc_pipeline.store import locks, server, statistics, streams
+from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.streams import Stream
+from ncc_pipeline.times import iso
+
+_LOST_POINTS = "Trajectories have lost their points, perhaps in a restore. `ncc backfill` rebuilds them."
+
+
+@dataclass(frozen=True)
+class Health:
+    """`problems` need attention, and `warnings` may. The server's has no stream and no lag."""
+
+    stream: str | None
+    lag: float | None
+    problems: list[str]
+    warnings: list[str]
+    paused: bool = False
+
+
+def status(database: Database, name: str | None = None) -> list[dict[str, Any]]:
+    """Of one stream, or of all."""
+    with snapshot(database) as connection:
+        return [_status(connection, stream) for stream in _chosen(connection, name)]
+
+
+def health(database: Database, max_lag: float, name: str | None = None) -> list[Health]:
+    """Of the server, and then of one stream or of all."""
+    with snapshot(database) as connection:
+        found = [_health(connection, stream, max_lag) for stream in _chosen(connection, name)]
+        return [Health(None, None, server.harms(connection), server.risks(connection)), *found]
+
+
+def _chosen(connection: sa.Connection, name: str | None) -> list[Stream]:
+    # Until the planner has seen a stream, it may think reading a whole table cheaper.
+    connection.execute(sa.text("SET LOCAL enable_seqscan = off"))
+    if name is not None:
+        return [streams.get(connection, name)]
+    return [streams.find(connection, each) or streams.unregistered(each) for each in streams.names(connection)]
+
+
+def _health(connection: sa.Connection, stream: Stream, max_lag: float) -> Health:
+    problems, lag = notices.faults(connection, stream), statistics.lag(connection, stream)
+    last_run, busy = statistics.last_run(connection, stream), locks.is_busy(connection, stream.name)
+    if lag > max_lag and not stream.paused:
+        problems.append(f"It lags by {lag:,.0f} s, over the {max_lag:,.0f} s allowed. Is its schedule running?")
+    if stream.replay_through is not None and not busy:
+        problems.append("A replay is stuck. `ncc run` finishes it, and `ncc backfill --cancel` gives it up.")
+    if last_run and last_run["status"] == "failed" and "was cancelled" not in last_run["error"]:
+        problems.append(f"Its last run failed: {last_run['error']}")
+    if statistics.has_lost_points(connection, stream):
+        problems.append(_LOST_POINTS)
+    return Health(stream.name, round(lag, 3), problems, notices.cautions(connection, stream), stream.paused)
+
+
+def _status(connection: sa.Connection, stream: Stream) -> dict[str, Any]:
+    (fates, repaired), counts = statistics.fates(connection, stream), statistics.counts(connection, stream)
+    exceptions, lost = counts.pop("exceptions"), [_LOST_POINTS] if counts.pop("without_points") else []
+    return {
+        "stream": stream.name,
+        "source": stream.source,
+        "cursor": None if stream.cursor == stream.beginning else iso(stream.cursor.timestamp),
+        "final": stream.clock == math.inf,
+        "replaying": stream.replay_through is not None,
+        "paused": stream.paused,
+        "settled_before": iso(stream.settled_before) if stream.settled_before else None,
+        "fragments": {"total": sum(fates.values()), **fates},
+        "repaired": repaired,
+        "duplicates": counts.pop("duplicates"),
+        "unrepaired_edits": statistics.unrepaired_edits(connection, stream),
+        "trajectories": counts,
+        "certificate": {"optimal": not exceptions, "exceptions": exceptions, "horizon": horizon(stream.settings)},
+        "backfill": notices.backfill_command(connection, stream),
+        "last_run": statistics.last_run(connection, stream),
+        "warnings": [*lost, *notices.faults(connection, stream), *notices.cautions(connection, stream)],
+    }
