@@ -4,15 +4,19 @@ READY := .venv/.ready
 # The folder with the labelled scenes, for `make accuracy`.
 DATA ?= ../shared
 
-.PHONY: install demo test test-browser test-cluster test-packaging lint airflow accuracy bench lock
+.PHONY: install demo test test-browser test-cluster test-packaging test-soak lint airflow accuracy bench lock
 
 install: $(READY)
 
-demo: $(READY)
-	$(BIN)/ncc demo
+demo: $(BIN)/ncc
+	$(BIN)/ncc demo $(ARGS)
 
 test: $(READY)
+	$(BIN)/python -m ncc_pipeline.engine.warm_up
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(ARGS)
+
+test-soak: $(READY)
+	$(BIN)/pytest -m soak --capture=no $(ARGS)
 
 test-browser test-cluster test-packaging: $(READY)
 	$(BIN)/pytest -m $(@:test-%=%) $(ARGS)
@@ -39,6 +43,11 @@ $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet uv
+
+# The package alone, without Airflow or the tools of development.
+$(BIN)/ncc: pyproject.toml requirements.lock | $(BIN)/uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint requirements.lock --editable .
+	touch $@
 
 $(READY): pyproject.toml requirements.lock | $(BIN)/uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --requirement requirements.lock --editable .

@@ -10,8 +10,8 @@ x-airflow: &airflow
   depends_on:
     migrate: { condition: service_completed_successfully }
   environment: &environment
-    NCC_DATABASE_URL: postgresql://ncc:${POSTGRES_PASSWORD:?see docs/airflow.md}@postgres/ncc
-    AIRFLOW__DATABASE__SQL_ALCHEMY_CONN: &metadata postgresql+psycopg://ncc:${POSTGRES_PASSWORD:?}@postgres/airflow
+    NCC_DATABASE_URL: postgresql://pipeline:${PIPELINE_PASSWORD:?see docs/airflow.md}@postgres/ncc
+    AIRFLOW__DATABASE__SQL_ALCHEMY_CONN: &metadata postgresql+psycopg://airflow:${AIRFLOW_DATABASE_PASSWORD:?}@postgres/airflow
     AIRFLOW__DATABASE__SQL_ALCHEMY_CONN_ASYNC: *metadata
     AIRFLOW__API__SECRET_KEY: ${AIRFLOW_SECRET_KEY:?see docs/airflow.md}
     AIRFLOW__API_AUTH__JWT_SECRET: ${AIRFLOW_JWT_SECRET:?see docs/airflow.md}
@@ -20,7 +20,7 @@ x-airflow: &airflow
     AIRFLOW__CORE__EXECUTION_API_SERVER_URL: http://api-server:8080/execution/
     AIRFLOW__CORE__PARALLELISM: ${AIRFLOW_PARALLELISM:-8}
     AIRFLOW__CELERY__BROKER_URL: redis://redis:6379/0
-    AIRFLOW__CELERY__RESULT_BACKEND: db+postgresql+psycopg://ncc:${POSTGRES_PASSWORD:?}@postgres/airflow
+    AIRFLOW__CELERY__RESULT_BACKEND: db+postgresql+psycopg://airflow:${AIRFLOW_DATABASE_PASSWORD:?}@postgres/airflow
     AIRFLOW__LOGGING__BASE_LOG_FOLDER: /var/log/airflow
 
 x-health: &health { interval: 30s, timeout: 20s, retries: 5, start_period: 90s }
@@ -34,21 +34,34 @@ services:
       POSTGRES_USER: ncc
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?see docs/airflow.md}
     ports: ["127.0.0.1:5432:5432"]
-    volumes:
-      - data:/var/lib/postgresql/data
-      - ./airflow-database.sql:/docker-entrypoint-initdb.d/airflow-database.sql:ro
+    volumes: ["data:/var/lib/postgresql/data"]
     healthcheck:
       # Over TCP, which the server does not offer until its first start is complete.
       test: [CMD, pg_isready, --host=127.0.0.1, --username=ncc]
       interval: 5s
       retries: 20
 
+  # Only these two services, which end before the others start, know the superuser's password.
+  roles:
+    image: postgres:17
+    command: [psql, --host=postgres, --username=ncc, --file=/roles.sql]
+    environment:
+      PGPASSWORD: ${POSTGRES_PASSWORD:?}
+      PIPELINE_PASSWORD: ${PIPELINE_PASSWORD:?}
+      AIRFLOW_DATABASE_PASSWORD: ${AIRFLOW_DATABASE_PASSWORD:?see docs/airflow.md}
+    volumes: ["./roles.sql:/roles.sql:ro"]
+    depends_on:
+      postgres: { condition: service_healthy }
+
   migrate:
     <<: *airflow
     restart: "no"
-    command: [sh, -c, ncc db upgrade && airflow db migrate]
+    command: [sh, -c, ncc db grant pipeline --as worker && airflow db migrate]
+    environment:
+      <<: *environment
+      NCC_DATABASE_URL: postgresql://ncc:${POSTGRES_PASSWORD:?}@postgres/ncc
     depends_on:
-      postgres: { condition: service_healthy }
+      roles: { condition: service_completed_successfully }
 
   api-server:
     <<: *airflow

@@ -74,9 +74,19 @@ def ncc(url, tmp_path):
     def call(*arguments, fails=False):
         environment = {**os.environ, "NCC_DATABASE_URL": url}
         command = [NCC, *map(str, arguments)]
-        result = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=300)
+        result = subprocess.run(
+            command, env=environment, cwd=tmp_path, input="", capture_output=True, text=True, timeout=300
+        )
         assert bool(result.returncode) == fails, result.stderr
         assert "Traceback" not in result.stderr
         return result
 
     return call
+
+
+@pytest.fixture
+def own_server(tmp_path):
+    """The URL of a server that a test may restart, and on which it is the superuser."""
+    server = EmbeddedServer(tmp_path / "server")
+    yield server.start()
+    server.stop()

@@ -18,12 +18,14 @@ import ncc_pipeline as ncc
 from ncc_pipeline.analysis.scoring import read_results
 from ncc_pipeline.analysis.verification import verify
 from ncc_pipeline.evaluation.highway_simulator import Road
+from ncc_pipeline.evaluation.roundabout_simulator import Roundabout, simulate_roundabout
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
 from ncc_pipeline.operations.status import status
 
 ROOT = Path(__file__).parent.parent
 NCC = str(Path(sys.executable).with_name("ncc"))
 START = 1.7e9
+PRESETS = ("highway", "plane", "pixels")
 INSERT = "INSERT INTO ncc.fragments (stream, fragment_id, timestamps, x, y) VALUES (%s, %s, %s, %s, %s)"
 SHORT_HORIZON = ncc.Settings(max_gap=10, max_fragment_duration=30)
 
@@ -33,6 +35,38 @@ def traffic(vehicles=60, seconds=300, seed=1):
     """Queues seen by rough cameras, for longer than the default horizon."""
     road = Road(vehicles=vehicles, seconds=seconds, lanes=2, stopped_share=0.3)
     return simulate(road, replace(ROUGH, rate=5, sizes=False), seed=seed, start=START)
+
+
+@cache
+def junction(vehicles=30, seconds=200, seed=1):
+    return simulate_roundabout(Roundabout(vehicles, seconds, rate=5), seed=seed, start=START)
+
+
+@cache
+def walkers(people=24, seconds=200, seed=1):
+    """Points in an image, at 5 frames a second, with a new id after each short hole."""
+    random, parts = np.random.default_rng(seed), []
+    for person in range(people):
+        frames = random.integers(5 * seconds) + np.arange(random.integers(60, 140))
+        x, y = random.uniform(300, 900, (2, 1)) + random.normal(0, 6, (2, 1)) * np.arange(len(frames))
+        cuts = np.cumsum(random.random(len(frames)) < 0.04)
+        noise = random.normal(0, 1.5, (2, len(frames)))
+        points = pl.DataFrame({"cut": cuts, "timestamp": START + frames / 5, "x": x + noise[0], "y": y + noise[1]})
+        named = points.filter(pl.int_range(pl.len()).over("cut") >= 2)
+        parts.append(named.select(pl.format(f"p{person}-{{}}", "cut").alias("fragment_id"), "timestamp", "x", "y"))
+    return pl.concat(parts)
+
+
+@cache
+def site(preset, **limits):
+    """Bare points that suit a preset, and settings under which they outlast the horizon."""
+    limits = {"preset": preset, "max_gap": 10, "max_fragment_duration": 30, **limits}
+    if preset == "plane":
+        points = junction().points.select("fragment_id", "timestamp", "x", "y")
+        return points, ncc.calibrate(points, ncc.Settings(**limits))
+    if preset == "pixels":
+        return walkers(), ncc.Settings(**limits | {"max_gap": 3, "sample_rate": 5})
+    return traffic(24, 200).points, ncc.Settings(**limits)
 
 
 def line(name, start, stop, *, speed=60.0, x0=0.0, y=6.0, rate=10):
@@ -149,7 +183,8 @@ class Sandbox(ncc.Database):
 
         Yields a function that says whether it has come that far.
         """
-        ncc.create_stream(self, stream)
+        if stream not in dict(self.sql("SELECT name, 1 FROM ncc.streams")):
+            ncc.create_stream(self, stream)
         with psycopg.connect(self.conninfo) as rival:
             place = (stream, max(last_row[1]), last_row[0])
             rival.execute("INSERT INTO ncc.checkpoints VALUES (%s, false, %s, %s, 0, '', '')", place)

@@ -22,3 +22,9 @@ def test_imports_point_one_way():
     }
     assert ("pipeline", "engine") in imports
     assert {(package, imported) for package, imported in imports if depth[imported] < depth[package]} == set()
+
+
+def test_only_the_models_ask_which_preset_a_stream_has():
+    package = ROOT / "ncc_pipeline"
+    asking = [path for path in package.rglob("*.py") if re.search(r"\.preset (==|!=|in) ", path.read_text())]
+    assert [path.relative_to(package).as_posix() for path in asking] == ["engine/models/choice.py"]

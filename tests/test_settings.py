@@ -1,9 +1,11 @@
 import math
+import tomllib
 from datetime import datetime
 
 import pytest
 
 from ncc_pipeline import Database, NccError, Settings
+from ncc_pipeline.settings import to_toml
 from ncc_pipeline.times import epoch_seconds
 
 
@@ -42,3 +44,16 @@ def test_bad_times_are_refused(instant, message):
 
 def test_a_url_is_shown_without_its_password():
     assert Database("postgresql+psycopg://me:s%40cret@/lab").url == "postgresql://me@/lab"
+    assert "hush" not in Database("dbname=lab oauth_client_secret=hush sslpassword=hush").url
+
+
+def test_every_preset_goes_round_through_toml_and_has_its_own_defaults():
+    for settings in (
+        Settings(preset="plane", units="feet", sensors=[{"name": 'a "b"', "x": 1}]),
+        Settings(units="pixels"),
+    ):
+        assert Settings(**tomllib.loads(to_toml(settings))) == settings
+    assert (Settings(preset="plane").units, Settings(preset="plane", units="feet").position_noise) == (
+        "metres",
+        0.984251969,
+    )

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import signal
 import time
-from collections.abc import Iterator
+from collections import deque
 from pathlib import Path
 
 import click
@@ -13,24 +13,24 @@ import polars as pl
 import ncc_pipeline as ncc
 from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
+from ncc_pipeline.operations.administration import stream_names
 from ncc_pipeline.store.embedded import EmbeddedServer
 from tools.deployment import Deployment, metadata_url
+from tools.tracker import feed
 
 STREAM = "live"
 
 _ROAD = Road(vehicles=400, seconds=600, stopped_share=0.2)
-_PAUSE = 5.0  # seconds between loads
+_DISORDER = 3.0  # seconds
 
 
-def live_feed() -> Iterator[pl.DataFrame]:
-    """Without end: the points of the fragments that have ended since the last call."""
+def feed_without_end(url: str) -> None:
     for seed in itertools.count(int(time.time())):
         points = simulate(_ROAD, ROUGH, seed=seed, start=round(time.time())).points
-        points = points.with_columns(fragment_id=f"{seed}-" + pl.col("fragment_id"))
-        while points.height:
-            ended = pl.col("timestamp").max().over("fragment_id") <= time.time()
-            yield points.filter(ended)
-            points = points.filter(~ended)
+        deque(
+            feed(url, STREAM, points.with_columns(fragment_id=f"{seed}-" + pl.col("fragment_id")), disorder=_DISORDER),
+            0,
+        )
 
 
 @click.command()
@@ -39,7 +39,8 @@ def live_feed() -> Iterator[pl.DataFrame]:
 def main(port: int, home: Path) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     url = EmbeddedServer().start()
-    database = ncc.Database(url)
+    if STREAM not in stream_names(ncc.Database(url)):
+        ncc.create_stream(ncc.Database(url), STREAM)
     click.echo("Starting Airflow; this takes about a minute.", err=True)
     with (
         contextlib.suppress(KeyboardInterrupt),
@@ -48,10 +49,7 @@ def main(port: int, home: Path) -> None:
         airflow.start()
         click.echo(f"Airflow is at {airflow.url}\nLog in as admin, with the password in {airflow.passwords}")
         click.echo(f"Feeding stream {STREAM!r}; watch it with .venv/bin/ncc status. Ctrl-C stops Airflow and the feed.")
-        for points in live_feed():
-            if points.height:
-                ncc.load(database, points, STREAM)
-            time.sleep(_PAUSE)
+        feed_without_end(url)
 
 
 if __name__ == "__main__":

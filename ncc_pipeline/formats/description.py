@@ -24,7 +24,7 @@ class Extent:
         self.low, self.high = np.minimum(self.low, points.min(axis=1)), np.maximum(self.high, points.max(axis=1))
         steps = np.delete(np.diff(points[T]), fragments.spans[1:, 0] - 1)[:100_000]
         if self.step is None and (steps > 0).any():
-            self.step = float(np.median(steps[steps > 0]))
+            self.step = float(steps[(steps > 0) & (steps < 1.5 * np.median(steps[steps > 0]))].mean())
 
 
 def describe(layout: Layout, units: str, extent: Extent) -> list[str]:

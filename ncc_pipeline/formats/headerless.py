@@ -128,7 +128,9 @@ def _why_not_mot(cells: Array) -> str | None:
     if np.unique(tracked[:2], axis=1).shape[1] < 0.7 * np.unique(tracked, axis=1).shape[1]:
         return "an id would have several boxes in one frame"
     steps, swapped = _steps(tracked), _steps(tracked[[1, 0, 2, 3, 4, 5]])
-    if _jumpiness(swapped, tracked) < 0.5 and _jumpiness(steps, tracked) > 1:
+    if _jumpiness(steps, tracked) > 0.5 > _jumpiness(swapped, tracked) and _jumpiness(steps, tracked) > 3 * _jumpiness(
+        swapped, tracked
+    ):
         raise _two_readings("the id first and then the frame", _BOXES_BY_POSITION.format(2, 1, "width", "height"))
     if _jumpiness(steps, tracked) > 3 and len(steps.T):
         return "its boxes would jump about from frame to frame"

@@ -13,6 +13,7 @@ Report = Callable[[str], None]
 
 _TOP_SPEED, _SLACK = 330.0, 50.0  # ft/s, and feet that noise may add
 _TOP_BOX_SPEED, _BOX_SLACK = 10.0, 4.0  # the same in box heights
+SLOWEST_STEP = 20.0  # seconds between two points
 _SUDDEN = 5.0  # times the steps on both sides
 _HAND_OVER_SECONDS, _HAND_OVER_FEET = 1.0, 8.0  # across its way, for an id that goes on in the next camera
 _FEW_JUMPS = 0.1  # of the steps; with more, two objects take turns
@@ -60,6 +61,8 @@ def where_reused(
     owners = np.repeat(np.arange(len(fragments)), np.diff(fragments.spans).ravel())
     seconds, within = np.diff(points[T]), owners[1:] == owners[:-1]
     absent = within & (seconds > (absence or (LONGEST_HOLE if boxes else max(settings.max_gap, 1.0))))
+    if absent.any() and np.median(seconds[within]) > SLOWEST_STEP:  # time is in another unit, as a warning says
+        return None
     jumps = _jumps(fragments, settings, owners, seconds, within & ~absent)
     if not len(cuts := np.union1d(np.flatnonzero(absent), jumps)):
         return None

@@ -1,6 +1,7 @@
 """From rows of points to fragments, with an account of every row."""
 
 import io
+import logging
 import math
 import tempfile
 from collections import Counter
@@ -14,6 +15,7 @@ import polars as pl
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import dates, values
 from ncc_pipeline.formats.columns import METRES
+from ncc_pipeline.formats.identities import SLOWEST_STEP
 from ncc_pipeline.formats.layouts import BOX_CORNERS, DEGREES, POSITION, Layout
 from ncc_pipeline.formats.tables import BATCH_ROWS, ROW, SURPLUS
 from ncc_pipeline.fragments import TEXTS, UNTRACKED, Fragments, looks_like_degrees
@@ -25,6 +27,8 @@ _NUMBERS = (*_LENGTHS, *DEGREES, "direction", "confidence")
 _REPAIRED = "repaired"
 _LONGEST_ID = 500
 _OF_PERSON = "_of_person"
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -130,6 +134,12 @@ def check_units(rows: pl.DataFrame, layout: Layout, *, boxes: bool) -> None:
             else "If the times are a spreadsheet's day numbers, save them as ISO 8601 or epoch seconds"
         )
         raise NccError(f"its points are only {seconds / steps:.1g} s apart. {advice}")
+    if (
+        steps
+        and seconds / steps > SLOWEST_STEP
+        and rows.select(time.sort().diff().over("fragment_id").median()).item() > SLOWEST_STEP
+    ):
+        log.warning("The points are %.3g s apart. If the times are milliseconds, pass --time-unit ms.", seconds / steps)
     if layout.geometry == POSITION and not boxes and looks_like_degrees(rows):
         x, y = (layout.names.get(axis, axis) for axis in POSITION)
         raise NccError(f"its x and y look like degrees. If they are, say so: --columns 'longitude={x},latitude={y}'")

@@ -17,6 +17,10 @@ def ids(column: pl.Series, *, from_text: bool) -> pl.Series:
     text = column.fill_nan(None).cast(pl.String) if column.dtype.is_float() else column.cast(pl.String)
     if from_text or column.dtype.is_float():
         text = text.str.replace(r"^(-?\d+)[.,]0+$", "${1}")
+    if from_text and (scientific := text.str.contains(r"^-?\d\.\d+[eE][-+]\d\d$")).any():  # as NumPy writes numbers
+        number = text.cast(pl.Float64, strict=False)
+        exact = scientific & (number == number.round()) & (number.abs() < 1e7)  # a spreadsheet rounds longer ones
+        text = number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(exact.fill_null(False), text)
     if from_text:
         text = text.str.replace(r"^'('*[=+\-@])", "${1}")  # as `spreadsheet_safe` wrote it
     if (garbled := text.filter(text.str.contains(UNDECODABLE, literal=True))).len():

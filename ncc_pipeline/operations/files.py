@@ -1,6 +1,7 @@
 """Results as files: from a stream, or straight from another file."""
 
 import logging
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,6 +86,8 @@ def stitch_file(
     source = open_source(path, options)
     given = source.settings_with(overrides)
     fragments, report = read_file(source, Settings(**given))
+    if calibrate:  # which may yet find other units
+        report.reading = [re.sub(r" \w+ \(assumed\)$", "", line) for line in report.reading]
     on_read(report)
     calibration = calibrate_fragments(fragments, given) if calibrate else None
     settings = calibration.settings if calibration else on_the_map(Settings(**given), fragments)

@@ -12,6 +12,7 @@ from ncc_pipeline.engine.calibration.fit import SAMPLE, misfits
 from ncc_pipeline.engine.cleaning import clean
 from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.models.interface import LINK, Summaries, concatenated
+from ncc_pipeline.engine.models.plane.parameters import Gate
 from ncc_pipeline.fragments import Array, Fragments, concatenated_ranges
 from ncc_pipeline.operations.files import StitchedFile
 from ncc_pipeline.pipeline import notices
@@ -27,6 +28,7 @@ COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7
 _VERTICES = 200_000  # per kind of line, unless there are over half as many lines
 _MOST_PER_LINE = 120
 _DOUBTFUL, _RIVALS, _NEAR_MISS = 25, 4, 4.0
+_SELDOM = 0.25
 _STANDING = 5.0  # noise can move a line back by this much
 
 
@@ -60,6 +62,16 @@ class Content:
     def start(self) -> float:
         firsts = (lines.select(pl.col("timestamp").min()).item() for lines in (self.fragments, self.trajectories))
         return min((first for first in firsts if first is not None), default=0.0)
+
+    @property
+    def gates(self) -> dict[str, list[Gate]]:
+        """The entries and exits that were learned, but for those that few objects use."""
+        entries, exits = self.settings.entries, self.settings.exits
+        busiest = max((gate.weight for gate in entries), default=0.0)
+        return {
+            "entries": [gate for gate in entries if gate.weight > _SELDOM * busiest / 2],
+            "exits": [gate for gate in exits if gate.weight > _SELDOM],
+        }
 
     def lines(self, kind: str, direction: int) -> pl.DataFrame:
         every: pl.DataFrame = getattr(self, kind)

@@ -72,8 +72,8 @@ def _plan(content: Content) -> dict[str, Any]:
         "units": settings.units,
         "yDown": preset_of(settings).boxes,
         **{
-            name: [[gate.x - x, gate.y - y, gate.vx, gate.vy] for gate in getattr(settings, name)]
-            for name in ("entries", "exits")
+            name: [[gate.x - x, gate.y - y, gate.vx, gate.vy] for gate in gates]
+            for name, gates in content.gates.items()
         },
     }
 

@@ -48,11 +48,18 @@ def _from_above(axes: Axes, content: Content, kind: str, lines: pl.DataFrame) ->
     if kind == "trajectories":
         in_a_gap = pl.when(filled | filled.shift(1) | filled.shift(-1)).then("x")
         axes.plot(
-            polyline(lines, in_a_gap), polyline(lines, pl.col("y")), ":", color="black", linewidth=0.7, label="filled"
+            polyline(lines, in_a_gap),
+            polyline(lines, pl.col("y")),
+            ":",
+            color="black",
+            linewidth=0.7,
+            alpha=0.5,
+            zorder=1,
+            label="filled",
         )
         for gates, marker, colour, label in (
-            (settings.entries, "^", "#00a000", "entry"),
-            (settings.exits, "s", "#d00000", "exit"),
+            (content.gates["entries"], "^", "#00a000", "entry"),
+            (content.gates["exits"], "s", "#d00000", "exit"),
         ):
             if gates:
                 places = np.array([(gate.x, gate.y) for gate in gates]).T

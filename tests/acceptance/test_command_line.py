@@ -8,8 +8,8 @@ from urllib.parse import quote
 import polars as pl
 import pytest
 
-from ncc_pipeline import load, run, stitch
-from tests.support import START, line, traffic
+from ncc_pipeline import calibrate, load, run, stitch
+from tests.support import START, junction, line, traffic
 
 
 def test_the_demo_prints_table_1_and_writes_a_report(ncc, tmp_path):
@@ -94,3 +94,45 @@ def test_quick_commands_import_neither_numba_nor_airflow(db, command):
     log = subprocess.run(program, env=environment, capture_output=True, text=True, check=True).stderr
     imported = set(re.findall(r"\| +(\w+)", log))
     assert imported & {"click", "numba", "airflow"} == {"click"}
+
+
+def test_calibrating_a_file_and_a_stream(ncc, db, tmp_path):
+    points = junction().points
+    points.write_parquet(tmp_path / "in.parquet")
+    assert "preset = plane" in ncc("calibrate", "in.parquet", "-o", "site.toml", "--max-gap", 20).stdout
+    ncc("stitch", "in.parquet", "-o", "told.csv", "--settings", "site.toml")
+    assert not ncc("stitch", "in.parquet", "-o", "learned.csv", "--calibrate", "--max-gap", 20).stderr
+    assert (tmp_path / "told.csv").read_text() == (tmp_path / "learned.csv").read_text()
+
+    load(db, points)
+    assert "Warning: Stream 'default': Only" in ncc("run", "--final").stderr
+    for _ in range(2):
+        assert (
+            "Stream 'default-calibrated' reads the fragments"
+            in ncc("calibrate", "--stream", "default", "--apply").stdout
+        )
+    run(db, "default-calibrated", final=True)
+    db.assert_equals_clean_run(points, "default-calibrated", calibrate(points))
+    assert "chosen" in ncc("explain", "r000001", "-s", "default-calibrated").stdout
+
+
+def test_inspect_stores_nothing_and_files_loaded_together_may_reuse_ids(ncc, db, tmp_path):
+    for name, y in (("a.csv", 6), ("b.csv", 30)):
+        line("1", 0, 5, y=y).rename({"x": "X [ft]"}).write_csv(tmp_path / name)
+    assert re.search(
+        r"x = X \[ft\].*\n +10 points a second; 5.0 s from 2023.*x 0 to 300, y 6 to 6 feet\n",
+        ncc("inspect", "a.csv").stdout,
+    )
+    assert db.fates() == {}
+    for _ in range(2):
+        assert "split the id '1'" in ncc("load", "a.csv", "b.csv").stdout
+    assert sorted(db.fates()) == ["1", "1@b.csv"]
+
+
+def test_prune_asks_first_and_health_fails_when_a_stream_needs_attention(ncc, db):
+    load(db, pl.concat([line("old", 0, 5), line("new", 1000, 1005)]))
+    assert "lags by" in ncc("health", fails=True).stdout
+    run(db, final=True)
+    assert "Stream default: ok" in ncc("health").stdout
+    assert "This drops 1 fragments" in ncc("prune", "--before", START + 100, fails=True).stdout
+    assert "Dropped 1 fragments and 0" in ncc("prune", "--before", START + 100, "--yes").stdout

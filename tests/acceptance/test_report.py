@@ -7,7 +7,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import ncc_pipeline as ncc
 from ncc_pipeline.report.rendering import write_report
-from tests.support import START, line
+from tests.support import START, junction, line
 
 MARKUP = "</script><b>a&amp;"
 LINES = "#diagram .js-line"
@@ -99,3 +99,57 @@ def test_a_png_name_gives_the_diagram_alone(stream, tmp_path):
 def test_an_empty_stream_has_a_report_too(db, tmp_path):
     write_report(db, "default", tmp_path / "report.html")
     assert "There are no links" in (tmp_path / "report.html").read_text()
+
+
+@pytest.fixture
+def roundabout(db):
+    points = junction().points.with_columns(pl.col("fragment_id") + MARKUP + "'")
+    ncc.create_stream(db, "default", ncc.calibrate(points))
+    ncc.load(db, points)
+    ncc.run(db, final=True)
+    return db
+
+
+@pytest.mark.browser
+def test_the_plan_view_plays_and_shows_a_link_with_its_rivals(roundabout, show):
+    page = show(roundabout)
+    assert "entries that were learned" in page.inner_text("body")
+    page.locator("#slider").evaluate("slider => { slider.value = 100; slider.dispatchEvent(new Event('input')) }")
+    start = roundabout.value("SELECT min(first_timestamp) FROM ncc.fragments")
+    present = roundabout.value("SELECT count(*) FROM ncc.positions_at('default', to_timestamp(%s))", start + 100)
+    assert page.locator("canvas").last.get_attribute("data-present") == str(present) != "0"
+    page.click("#play")
+    page.wait_for_function("document.getElementById('slider').value > 101")
+    page.click("#play")
+    page.locator("#doubtful button").first.click()
+    expect(page.locator("#chosen")).to_contain_text("two fragments are black")
+
+
+@pytest.mark.browser
+def test_a_highway_has_a_choice_of_lane_and_of_colour_by_speed(db, show):
+    db.insert(
+        pl.concat(
+            [line("a", 0, 5), line("b", 10, 15), line("rival", 10, 15, x0=-20), line("slow", 0, 9, speed=5, y=30)]
+        )
+    )
+    ncc.run(db, final=True)
+    page = show(db)
+    page.click("#doubtful button")
+    expect(page.locator("#diagram .shapelayer path")).to_have_count(3)
+    page.select_option("#lane", label="y = 30.0")
+    page.select_option("#colouring", "speed")
+    expect(page.locator(LINES)).to_have_count(2)
+    expect(page.locator(LINES).first).to_have_css("stroke", "rgb(68, 1, 84)")
+
+
+def test_the_png_of_a_junction_is_a_plan_with_its_entries(roundabout, tmp_path):
+    write_report(roundabout, "default", tmp_path / "plan.png")
+    red, green, blue = imread(tmp_path / "plan.png")[..., :3].T
+    assert ((green > 0.6) & (red < 0.05) & (blue < 0.05)).sum() > 50
+
+
+def test_a_report_warns_of_a_misfit(db, tmp_path):
+    db.insert(junction().points)
+    ncc.run(db)
+    write_report(db, "default", tmp_path / "report.html")
+    assert "Warning: Only" in (tmp_path / "report.html").read_text()

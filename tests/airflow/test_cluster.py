@@ -22,7 +22,7 @@ def cluster(deployment):
         "NCC_RECONSTRUCTION_TASKS": "2",
     }
     deployment.start(celery_workers=2)
-    deployment.wait_for("the DAGs", lambda: len(deployment.query("SELECT DISTINCT dag_id FROM serialized_dag")) == 7)
+    deployment.wait_for("the DAGs", lambda: len(deployment.query("SELECT DISTINCT dag_id FROM serialized_dag")) == 9)
     return deployment
 
 

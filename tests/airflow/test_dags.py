@@ -22,6 +22,16 @@ for path in sys.argv[1:]:
     runpy.run_path(path)
 assert "ncc_pipeline.airflow.operators" in sys.modules and "numba" not in sys.modules
 """
+LOG_IN = """
+import sys
+from ncc_pipeline.airflow.hooks import NccHook
+from ncc_pipeline.store.database import connect
+class Hook(NccHook):
+    def get_iam_token(self, connection):
+        return sys.argv[1], "token", None
+with connect(Hook().get_database()) as session:
+    print(*session.exec_driver_sql("SELECT current_user, current_setting('work_mem')").one())
+"""
 
 
 @pytest.fixture(scope="module")
@@ -86,3 +96,30 @@ def test_the_sensor_defers_until_fragments_arrive(airflow, db):
         db.insert(line("a", 0, 5), "sensed")
         run.result()
     assert db.fates("sensed") == {"a": "in_trajectory"}
+
+
+def test_calibration_reports_drift_and_retention_prunes(airflow, db):
+    points = traffic().points
+    ncc.create_stream(db, "default", ncc.Settings(position_noise=0.3, retention=100))
+    db.insert(points)
+    ncc.run(db, final=True)
+    airflow.airflow("dags", "test", "ncc_calibration")
+    [(found,)] = airflow.query("SELECT value FROM xcom WHERE task_id = 'calibrate' AND key = 'return_value'")
+    assert found["drift"][0].startswith("position_noise is 1")
+    airflow.airflow("dags", "test", "ncc_retention")
+    assert 0 < db.value("SELECT count(*) FROM ncc.fragments") < points["fragment_id"].n_unique() / 2
+
+
+def test_the_hook_keeps_a_connections_options_and_asks_for_a_token_at_each_login(deployment, url):
+    given = conninfo_to_dict(url)
+    user = given.pop("user")
+    extra = {"options": "-c work_mem=77kB", "iam": True}
+    connection = {
+        "conn_type": "postgres",
+        "host": given.pop("host"),
+        "schema": given.pop("dbname"),
+        "extra": given | extra,
+    }
+    environment = deployment.environment | {"AIRFLOW_CONN_NCC_DEFAULT": json.dumps(connection)}
+    result = subprocess.run([sys.executable, "-c", LOG_IN, user], env=environment, capture_output=True, text=True)
+    assert result.stdout.splitlines()[-1:] == [f"{user} 77kB"], result.stderr

@@ -12,7 +12,7 @@ from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.models.parameters import METRES_PER_FOOT
 from ncc_pipeline.engine.window import Window
 from ncc_pipeline.fragments import Fragments
-from tests.support import SHORT_HORIZON, chains, line, traffic
+from tests.support import SHORT_HORIZON, chains, line, site, traffic
 
 
 def linked(*fragments, settings=None, **options):
@@ -83,11 +83,15 @@ def test_metres_give_the_same_links_as_feet():
     assert np.allclose(metric.points["x"], feet.points["x"] * METRES_PER_FOOT, rtol=0, atol=0.01)
 
 
-@pytest.mark.parametrize("settings", [Settings(), SHORT_HORIZON, Settings(horizon=8), Settings(timeout=5)])
+@pytest.mark.parametrize(
+    "settings", [Settings(), SHORT_HORIZON, Settings(horizon=8), Settings(timeout=5), "plane", "pixels"]
+)
 @pytest.mark.parametrize("size", [1, 7, 100])
 def test_batches_and_checkpoints_change_neither_decisions_nor_state(settings, size):
+    points, settings = site(settings) if isinstance(settings, str) else (traffic(30, 200).points, settings)
+
     def associate(size):
-        fragments = Fragments.from_points(traffic(30, 200).points).in_order()
+        fragments = Fragments.from_points(points, boxes=settings.preset == "pixels").in_order()
         state, decisions = checkpoint.to_bytes(Window.empty(model_of(settings))), []
         for table in fragments.table.iter_slices(size):
             result = advance(checkpoint.from_bytes(state, model_of(settings)), fragments.with_table(table), settings)
@@ -159,3 +163,26 @@ def test_datetimes_and_integer_ids_are_accepted():
 def test_a_bad_frame_is_refused_with_the_cause(frame, message):
     with pytest.raises(NccError, match=message):
         stitch(frame)
+
+
+def test_in_memory_a_long_fragment_keeps_its_predecessor_unless_the_user_set_the_horizon(caplog):
+    others = [line(f"o{start}", start, start + 5, x0=-60 * start, y=42) for start in range(0, 300, 20)]
+    fragments = [line("a", 0, 5, speed=3), line("b", 7, 300, speed=3), *others]
+    assert ["a", "b"] in linked(*fragments)
+    assert not caplog.text
+    assert ["a", "b"] not in linked(*fragments, settings=Settings(horizon=180))
+    assert "lost to the horizon" in caplog.text
+
+
+def test_motorcycles_abreast_stay_apart():
+    riders = [
+        line(name, 0, 8, speed=12, y=y, rate=2).with_columns(length=2.0, width=0.7)
+        for name, y in (("a", 1), ("b", 2.3))
+    ]
+    assert linked(*riders, settings=Settings(units="metres")) == [["a"], ["b"]]
+
+
+def test_the_link_bonus_links_more_readily_and_excludes_no_more():
+    fragments = [line("a", 0, 3), line("b", 4, 7, x0=100), line("alone", 0, 2, y=66)]
+    assert linked(*fragments) == [["a"], ["alone"], ["b"]]
+    assert linked(*fragments, settings=Settings(link_bonus=8)) == [["a", "b"], ["alone"]]

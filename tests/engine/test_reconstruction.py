@@ -6,7 +6,7 @@ from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, matri
 from ncc_pipeline import Settings, stitch
 from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
 from ncc_pipeline.fragments import Fragments
-from tests.support import START, line, traffic
+from tests.support import PRESETS, START, line, traffic
 
 
 def noisy(points, seed=0):
@@ -95,3 +95,19 @@ def test_the_pieces_of_a_long_trajectory_join_smoothly():
     assert np.diff(points["timestamp"]) == pytest.approx(0.1, abs=1e-5)
     assert np.abs(points["x"].to_numpy() - crawling(points["timestamp"].to_numpy() - START)).max() < 2
     assert np.abs(np.diff(points["ax"])).max() < 1
+
+
+def test_a_vehicle_that_backs_up_is_shown_so_and_flagged():
+    result = stitch(along(lambda seconds: np.where(seconds < 5, 300 - 6 * seconds, 180 + 18 * seconds), "a", 0, 14))
+    assert result.points["x"][0] == pytest.approx(300, abs=1)
+    assert result.trajectories["fitted"].to_list() == [False]
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_without_smoothing_observed_points_stay_as_they_were(preset):
+    observed = noisy(pl.concat([line("a", 0, 5, speed=15, x0=300, y=300), line("b", 5.5, 10, speed=15, x0=300, y=300)]))
+    points = stitch(
+        observed, Settings(preset=preset, smoothing=0, **({"position_noise": 1} if preset == "plane" else {}))
+    ).points
+    assert points["filled"].sum() == 4
+    assert points.filter(~pl.col("filled"))["x"].to_list() == pytest.approx(observed["x"].to_list(), abs=1e-9)

@@ -4,6 +4,7 @@ import contextlib
 
 import polars as pl
 import psycopg
+import pytest
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
@@ -11,9 +12,9 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 import ncc_pipeline as ncc
 from ncc_pipeline.operations.administration import drop_stream
 from ncc_pipeline.pipeline.jobs import associate
-from tests.support import INSERT, START, InjectedError, crash_after, rows_of, traffic
+from tests.support import INSERT, PRESETS, START, InjectedError, crash_after, rows_of, site
 
-SETTINGS = ncc.Settings(max_gap=10, max_fragment_duration=30, repair_window=100)
+GROW = " ON CONFLICT (fragment_id, stream) DO UPDATE SET (timestamps, x, y) = (excluded.timestamps, excluded.x, excluded.y)"
 TIMES = st.integers(0, 300).map(lambda seconds: START + seconds)
 BATCH_SIZES = st.sampled_from([11, 30, 1000])
 END_SESSIONS = """
@@ -23,12 +24,12 @@ END_SESSIONS = """
 
 
 class History(RuleBasedStateMachine):
-    def __init__(self, db):
+    def __init__(self, db, preset):
         super().__init__()
-        self.db, self.points = db, traffic(24, 200).points
+        self.db, (self.points, self.settings) = db, site(preset, repair_window=100)
         self.unsent, self.committed, self.open = rows_of(self.points), [], []
-        self.deleted = []
-        ncc.create_stream(db, "default", SETTINGS)
+        self.deleted, self.begun = [], set()
+        ncc.create_stream(db, "default", self.settings)
 
     def take(self, random, count):
         start = random.choice([0, random.randrange(len(self.unsent))])
@@ -38,7 +39,7 @@ class History(RuleBasedStateMachine):
         return rows
 
     def send(self, connection, rows):
-        connection.cursor().executemany(INSERT, [("default", *row) for row in rows])
+        connection.cursor().executemany(INSERT + GROW, [("default", *row) for row in rows])
 
     @precondition(lambda self: self.unsent)
     @rule(random=st.randoms(), count=st.integers(1, 80))
@@ -67,7 +68,16 @@ class History(RuleBasedStateMachine):
     def delete(self, random, for_good):
         row = self.committed.pop(random.randrange(len(self.committed)))
         self.db.sql("DELETE FROM ncc.fragments WHERE fragment_id = %s", row[0])
+        self.begun.discard(row[0])
         (self.deleted if for_good else self.unsent).append(row)
+
+    @precondition(lambda self: self.unsent)
+    @rule(random=st.randoms())
+    def insert_a_beginning(self, random):
+        name, *arrays = random.choice(self.unsent)
+        if name not in self.begun:
+            self.db.sql(INSERT, "default", name, *(array[: max(2, len(array) // 2)] for array in arrays))
+            self.begun.add(name)
 
     @rule(until=st.none() | TIMES, final=st.booleans(), size=BATCH_SIZES)
     def run(self, until, final, size):
@@ -107,7 +117,7 @@ class History(RuleBasedStateMachine):
     @invariant()
     def every_fragment_has_one_fate(self):
         found = self.db.sql("SELECT fragment_id FROM ncc.fragment_fates")
-        assert sorted(found) == sorted(row[:1] for row in self.committed)
+        assert sorted(name for (name,) in found) == sorted({row[0] for row in self.committed} | self.begun)
 
     def teardown(self):
         try:
@@ -119,18 +129,19 @@ class History(RuleBasedStateMachine):
                 ncc.backfill(self.db, start=command.split()[-3], end=command.split()[-1])
             self.db.sql("DELETE FROM ncc.checkpoints WHERE state = 'rot'")  # those that no run had need of
             kept = self.points.filter(~pl.col("fragment_id").is_in([row[0] for row in self.deleted]))
-            self.db.assert_equals_clean_run(kept, settings=SETTINGS)
+            self.db.assert_equals_clean_run(kept, settings=self.settings)
         finally:
             drop_stream(self.db, "default")
 
 
-def test_any_history_ends_equal_to_one_clean_run(db):
+@pytest.mark.parametrize("preset", PRESETS)
+def test_any_history_ends_equal_to_one_clean_run(db, preset):
     budget = settings(
-        max_examples=12,
+        max_examples=12 if preset == "highway" else 5,
         stateful_step_count=25,
         deadline=None,
         derandomize=True,
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(lambda: History(db), settings=budget)
+    run_state_machine_as_test(lambda: History(db, preset), settings=budget)

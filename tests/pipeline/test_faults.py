@@ -12,7 +12,7 @@ import ncc_pipeline as ncc
 from ncc_pipeline.operations.administration import busy_streams
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
 from ncc_pipeline.store.embedded import EmbeddedServer
-from tests.support import SHORT_HORIZON, InjectedError, Sandbox, crash_after, ending, line, traffic, wait_until
+from tests.support import SHORT_HORIZON, InjectedError, Sandbox, crash_after, ending, line, site, traffic, wait_until
 
 PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["tests.pipeline.warm_kernels", __name__])
@@ -30,14 +30,17 @@ def pause_after_one_batch(url):
     ncc.run(ncc.Database(url), batch_size=20, progress=lambda *report: os.kill(os.getpid(), signal.SIGSTOP))
 
 
-def test_fifty_sigkills_and_a_server_crash_end_equal_to_one_clean_run(tmp_path, request):
-    server, chance, points = EmbeddedServer(tmp_path), random.Random(0), traffic().points
+@pytest.mark.parametrize(("preset", "kills"), [("highway", 50), ("plane", 14), ("pixels", 14)])
+def test_sigkills_and_a_server_crash_end_equal_to_one_clean_run(tmp_path, request, preset, kills):
+    server, chance = EmbeddedServer(tmp_path), random.Random(0)
+    points, settings = (traffic().points, SHORT_HORIZON) if preset == "highway" else site(preset)
+    step = 500 // kills + 1
     url = server.start()
     request.addfinalizer(server.stop)
-    arrivals = [part for second in range(0, 500, 10) if (part := ending(points, second, second + 10)).height]
+    arrivals = [part for second in range(0, 500, step) if (part := ending(points, second, second + step)).height]
     arrivals.sort(key=lambda part: part["timestamp"].max() + chance.gauss(0, 40))
-    ncc.create_stream(ncc.Database(url), "default", SHORT_HORIZON)
-    for attempt in range(51):
+    ncc.create_stream(ncc.Database(url), "default", settings)
+    for attempt in range(kills + 1):
         if arrivals:
             ncc.load(ncc.Database(url), arrivals.pop(0))
         started, sender = PROCESSES.Pipe(duplex=False)
@@ -45,7 +48,7 @@ def test_fifty_sigkills_and_a_server_crash_end_equal_to_one_clean_run(tmp_path, 
         worker.start()
         assert started.poll(300)
         time.sleep(chance.uniform(0.05, 0.5))
-        if attempt == 25:
+        if attempt == kills // 2:
             server.postmaster().kill()
             worker.join(60)
             assert worker.exitcode == 1
@@ -57,8 +60,8 @@ def test_fifty_sigkills_and_a_server_crash_end_equal_to_one_clean_run(tmp_path, 
     with Sandbox(url) as db:
         assert db.value("SELECT sum(fragments + replayed) FROM ncc.runs") > 0, "the kills came before any work"
         ncc.run(db, final=True)
-        assert db.value("SELECT count(*) FROM ncc.runs WHERE status = 'interrupted'") >= 20
-        db.assert_equals_clean_run(points, settings=SHORT_HORIZON)
+        assert db.value("SELECT count(*) FROM ncc.runs WHERE status = 'interrupted'") >= 0.4 * kills
+        db.assert_equals_clean_run(points, settings=settings)
 
 
 def test_rival_runs_and_backfills_do_each_piece_of_work_once(db):

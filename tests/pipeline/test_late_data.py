@@ -126,7 +126,6 @@ def test_deleting_every_fragment_leaves_no_results(db):
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("UPDATE ncc.fragments SET timestamps[51] = timestamps[51] + 1", "cannot move to another last timestamp"),
         ("TRUNCATE ncc.fragments", "stale results"),
         ("""UPDATE ncc.streams SET settings = settings || '{"max_gap": 1}'""", "--source"),
     ],

@@ -1,4 +1,5 @@
 import gzip
+from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 import psycopg
@@ -12,7 +13,7 @@ from ncc_pipeline.operations.administration import get_stream
 from ncc_pipeline.store.database import migrations_folder
 from ncc_pipeline.store.schema import REVISION
 from tests.store.dump_database import DUMPS
-from tests.support import Sandbox
+from tests.support import Sandbox, wait_until
 
 REVISIONS = [script.revision for script in ScriptDirectory(str(migrations_folder())).walk_revisions()]
 POINTS = "SELECT fragment_id, unnest(timestamps), unnest(x), unnest(y) FROM ncc.fragments"
@@ -37,3 +38,24 @@ def test_a_database_stored_in_mid_stream_upgrades_and_resumes(url, revision):
             assert_frame_equal(found.points.sort("trajectory_id", "timestamp"), expected.points, abs_tol=1e-3)
             assert verify(db, stream).problems == []
         assert db.value("SELECT version_num FROM ncc.version") == REVISION
+
+
+def test_what_the_first_release_stored_reads_as_it_did_and_a_kill_in_mid_upgrade_loses_nothing(url):
+    points = "SELECT stream, trajectory_id, timestamp, x, y, vx, speed, ax, filled FROM ncc.trajectory_points ORDER BY 1, 2, 3"
+    summaries = (
+        "SELECT trajectory_id, points, mean_speed, residual, length FROM ncc.trajectory_summaries ORDER BY stream, 1"
+    )
+    with psycopg.connect(url) as connection:
+        connection.execute(gzip.decompress((DUMPS / "0001.sql.gz").read_bytes()))
+    with Sandbox(url) as db, ThreadPoolExecutor(1) as pool:
+        before = db.sql(points), db.sql(summaries)
+        with psycopg.connect(url) as reader:
+            reader.execute("LOCK TABLE ncc.batches IN ACCESS SHARE MODE")  # one of the last tables to change
+            upgrading = pool.submit(db.status)
+            blocked = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE %s = ANY (pg_blocking_pids(pid))"
+            wait_until(lambda: db.sql(blocked, reader.info.backend_pid))
+            with pytest.raises(ncc.NccError):
+                upgrading.result()
+        assert db.value("SELECT version_num FROM ncc.version") == "0001"
+        assert db.results().points.height == sum(row[0] == "default" for row in before[0])
+        assert (db.sql(points), db.sql(summaries)) == before

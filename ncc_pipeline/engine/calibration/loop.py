@@ -131,7 +131,7 @@ def calibrate_fragments(fragments: Fragments, kept: Mapping[str, Any], longest: 
             found |= model.estimates(Evidence.of(sample, decisions, model), rounds_left)
     result = settings()
     findings = found | {
-        name: Finding(getattr(result, name), "as given" if name in kept else "from the degrees")
+        name: Finding(getattr(result, name), "as given, or as the format says" if name in kept else "from the degrees")
         for name in sorted(fixed)
     }
     return Calibration(result, {name: findings[name] for name in Settings.model_fields if name in findings}, count)

@@ -27,6 +27,12 @@ def preset_and_units(fragments: Fragments, fixed: Mapping[str, Any]) -> Findings
             shown = signs.units_by_sizes(fragments) or (
                 signs.units_by_lanes(fragments) if chosen.preset == "highway" else None
             )
-        basis = "those of the map" if chosen.crs else "the default; nothing in the data shows them"
+        basis = (
+            "those of the map"
+            if chosen.crs
+            else "those of an image"
+            if chosen.units == "pixels"
+            else "the default; nothing in the data shows them"
+        )
         found["units"] = shown or Finding(chosen.units, basis)
     return found

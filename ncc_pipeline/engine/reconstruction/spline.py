@@ -142,6 +142,7 @@ def fit_freely(
 def _find_stops(splines: Array, radius: float, shortest: int, held: Array) -> None:
     """Hold the steps within each long run of coefficients that stay near their mean, but for its slow ends."""
     start, size = 0, splines.shape[1]
+    held_until, held_x, held_y = 0, math.inf, math.inf
     while start < size:
         stop, x, y = start + 1, splines[0, start], splines[1, start]
         while stop < size and math.hypot(splines[0, stop] - x, splines[1, stop] - y) <= radius:
@@ -150,9 +151,10 @@ def _find_stops(splines: Array, radius: float, shortest: int, held: Array) -> No
         if stop - start <= shortest:
             start += 1
             continue
-        for place in range(start + (start > 0), stop - 1 - (stop < size)):
+        same_stop = start - held_until <= 2 * shortest and math.hypot(x - held_x, y - held_y) <= radius
+        for place in range(held_until if same_stop else start + (start > 0), stop - 1 - (stop < size)):
             held[place] = _HELD
-        start = stop
+        start, held_until, held_x, held_y = stop, stop - 2, x, y
 
 
 @step

@@ -1,5 +1,6 @@
 """A trajectory's boxes: as observed but for their jitter, and across those holes where a straight line is likely to be right."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,20 @@ def steadied(track: Array, strength: float, rigidity: float) -> Array:
         time, value = time / ones, value / ones
         slope = (product / ones - time * value) / np.maximum(square / ones - time**2, 1e-9)
         way = value + slope * (times - time) - values
-        jitter = (MEDIAN_TO_SPREAD * np.median(np.abs(np.diff(values, 3)))) ** 2 / 20
+        jitter = _jitter(values)
         seen = np.maximum(gaussian_filter1d(way**2, 2 * width), way**2 / 4)
         result[row] += rigidity * way * np.minimum(1.0, strength * _LASTING_NOISE * jitter / np.maximum(seen, 1e-300))
     return result
+
+
+def _jitter(values: Array) -> float:
+    """Its variance, by differences of two orders. Quick, smooth motion shows in the lower alone."""
+    variances = [
+        allowance * (MEDIAN_TO_SPREAD * np.median(np.abs(np.diff(values, order)))) ** 2 / math.comb(2 * order, order)
+        for order, allowance in ((3, 1), (6, 3))
+        if len(values) > order + 1
+    ]
+    return float(min(variances))
 
 
 def hole_terms(seen: Array, sizes: Array, before: Array) -> Terms:

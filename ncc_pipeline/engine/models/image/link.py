@@ -17,6 +17,7 @@ _SAME_BOX = 0.1  # of its size: the most by which two tracks of one object diffe
 _SAME_SIZE = 0.15
 _OVERLAP_SAMPLES = 7
 _OVERLAP_COST = -4.0
+_PARKED = 2.0
 _OTHER_CLASS = 4.0
 _CUT = 0.35  # a box that an occluder has cut moves its middle by up to half the change in size
 _SPEED_ERROR, _WANDER, _GROWTH = 0.15, 0.25, 0.08  # a share of the speed; box heights a second; a share a second
@@ -52,6 +53,9 @@ class Pricing:
         terms = self.terms(near)
         costs = np.array([-weights.log_odds({name: terms[name] for name in part}, weights.LINK) for part in _PARTS])
         costs[0] -= weights.EAGERNESS * (1 - terms["deforming"] * terms["bridging"]) + self.settings.birth_cost
+        # A parked car comes back as the same box however long it was hidden, which no sum of terms can say.
+        parked = _PARKED * (2 * terms["parked"] - 1) * (terms["parked"] > 0.5)
+        costs[0] -= (parked > 0) * np.maximum(0.0, costs.sum(axis=0) + parked + self.settings.birth_cost)
         costs[3] += self._classes(near)
         return [(near, costs), self._overlaps(pairs.where(~brief))]
 
@@ -106,7 +110,11 @@ class Pricing:
             "deforming": np.maximum(one["deforming"], other["deforming"]),
             "log_unrest": np.log(unrest + 0.05),
             "nearness": -np.log1p((apart / (0.2 + _WANDER * gap + gap * np.abs(mean) / breadth)) ** 2),
-            "parked": np.exp(-((apart / 0.1) ** 2) - (np.abs(mean) / height / 0.05) ** 2),
+            "parked": np.exp(
+                -((apart / 0.1) ** 2)
+                - ((np.abs(mean) + np.abs(change) / 2) / height / 0.08) ** 2
+                - (np.log(heads["scale"] / tails["scale"]) / 0.1) ** 2
+            ),
             "height": student(np.log(heads["scale"] / tails["scale"]) - grown, variance, _FREEDOM),
         }
 

@@ -32,6 +32,7 @@ KNOT_SECONDS = 0.2
 
 _END_SECONDS, _END_POINTS = 0.7, 4
 _TOP_SPEED = 1.5  # box heights a second: what a velocity may be where nothing shows it
+_BENEFIT_OF_DOUBT = 1.0  # so that brevity alone excludes no track
 _EDGE = 0.15  # of the box's size
 _UNREST_SECONDS = 0.6
 _SHAPE_SECONDS, _LIMBER = 0.3, 0.16  # a dancer's box changes its log aspect by more, and a walker's by less
@@ -87,7 +88,7 @@ def summarise(fragments: Fragments, summaries: Summaries, settings: Settings) ->
         _mark_edges(end, 1.0 if side == TAIL else -1.0, settings)
     fill_knots(fragments, summaries, 1.0)
     outlines["unrest"] = _unrest(summaries, heights, settings.acceleration_noise)
-    outlines["false_odds"] = weights.log_odds(false_terms(outlines), weights.FALSE_TRACK)
+    outlines["false_odds"] = weights.log_odds(false_terms(outlines), weights.FALSE_TRACK) - _BENEFIT_OF_DOUBT
 
 
 def deforming(points: Array, starts: Array, stops: Array) -> Array:

@@ -22,7 +22,7 @@ from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
 from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, velocity, wiggles
 from ncc_pipeline.engine.models.plane import gates, motion, paths
 from ncc_pipeline.engine.models.plane.parameters import Motion, Spread
-from ncc_pipeline.engine.models.plane.summary import JITTER, OFFSET, TOP_SPEED
+from ncc_pipeline.engine.models.plane.summary import BRIEF_SECONDS, JITTER, OFFSET, TOP_SPEED
 from ncc_pipeline.fragments import Array, Fragments
 
 OPTIMISM = (2.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # in each round
@@ -33,6 +33,7 @@ _CUT_GAPS = (0.5, 6.0)  # seconds
 _ELSEWHERE = 0.005  # nearness to a gate
 _ASTRAY = 0.6  # of its speed, and of the distance that it covers in a second
 _DOUBTFUL, _MANY_DOUBTFUL = 0.7, 0.25  # a confidence, and a share of the links
+_GHOSTS = 5.0  # enough to exclude a brief fragment, unless a link vouches for it
 _MOST_CLASSES = 12
 _LOWEST, _HIGHEST = np.log([[0.005, 0.001, 0.2, 0.005, 1.0], [5.0, 2.0, 2.5, 1.0, 5.0]])
 _PULL = 2.0  # of the parameters that a fit starts from, in cases
@@ -55,7 +56,7 @@ def first_estimates(fragments: Fragments, model: Model) -> Findings:
 
 
 def estimates(evidence: Evidence, model: Model, rounds_left: int) -> Findings:
-    found = _confinement(evidence) | _gates(evidence, model)
+    found = _confinement(evidence) | _ghosts(evidence) | _gates(evidence, model)
     if not rounds_left:
         found |= paths.learn(evidence, model.unit)
     if len(evidence.later) < ENOUGH:
@@ -121,6 +122,24 @@ def _fitted(misses: motion.Misses, weights: Array, start: Motion) -> Motion:
         best = minimize(misfit, logs, method="L-BFGS-B", bounds=list(zip(_LOWEST, _HIGHEST)), options={"ftol": 1e-6}).x
         spreads[name] = Spread(**dict(zip(Spread.model_fields, map(rounded, np.exp(best) * used))))
     return Motion(**spreads)
+
+
+def _ghosts(evidence: Evidence) -> Findings:
+    """Where brief fragments stay alone far more often than long ones do, they are false detections."""
+    outlines, rows = evidence.summaries.outlines, np.arange(len(evidence.fragments))
+    alone = (
+        ~np.isin(rows, [*evidence.earlier, *evidence.later]) & evidence.decisions["duplicate_of"].is_null().to_numpy()
+    )
+    brief = outlines["last"] - outlines["first"] < BRIEF_SECONDS
+    found, expected = (
+        np.count_nonzero(alone & brief),
+        brief.sum() * (np.count_nonzero(alone & ~brief) + 1) / ((~brief).sum() + 1),
+    )
+    if found < ENOUGH or found < 5 * expected:
+        return {}
+    return {
+        "brief_cost": Finding(_GHOSTS, f"{found:,} brief fragments join no other, where {expected:.0f} would be usual")
+    }
 
 
 def _confusion(evidence: Evidence) -> Findings:

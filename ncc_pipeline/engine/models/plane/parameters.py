@@ -48,6 +48,7 @@ class PlaneParameters(Parameters):
     class_confusion: float = Field(default=0.1, gt=0, lt=1, description="Share of fragments with a wrong class.")
     exit_share: float = Field(default=0.2, gt=0, lt=1, description="Share of tracks that leave, away from the exits.")
     overlap_share: float = Field(default=0.1, gt=0, lt=1, description="Share of links whose fragments overlap in time.")
+    brief_cost: float = Field(default=0.0, ge=0, description="Added to a brief fragment's log-odds of being false.")
     gap_tail: float = Field(default=1.5, gt=0, description="The higher, the rarer are gaps far above the typical.")
     confinement: float = Field(
         default=2.0, ge=0, le=100, description="How narrowly traffic keeps to its ways, as a bonus for long links."

@@ -1,4 +1,4 @@
-"""The ways that objects take: learned from whole fragments, and used to show the way across gaps."""
+"""The ways that objects take: learned from what was observed, and used to show the way across gaps."""
 
 from collections.abc import Sequence
 
@@ -18,6 +18,7 @@ _SAME_WAY = 1.0  # metres
 _ON_THE_PATH = 1.5
 _ALIGNED = np.cos(np.radians(30))
 _MOST_PATHS, _MOST_TRIED = 80, 1500
+_SURE, _LONGEST_SPANNED = 0.9, 18.0  # a confidence, and metres
 _GUIDE_SECONDS = 0.5
 
 
@@ -32,14 +33,30 @@ def _dense(vertices: Array, step: float = _STEP) -> Array:
     return np.asarray(CubicSpline(along, vertices, bc_type="natural")(np.arange(0, along[-1], step)))
 
 
+def _stretches(evidence: Evidence) -> list[Array]:
+    """The knots of each run of fragments whose links are sure, and short enough for a curve to span them."""
+    outlines, knots = evidence.summaries.outlines, evidence.summaries.knots
+    chords = np.abs(
+        place(knots[outlines["first_knot"][evidence.later]]) - place(knots[outlines["stop_knot"][evidence.earlier] - 1])
+    )
+    sure = (evidence.confidence > _SURE) & (chords < _LONGEST_SPANNED)
+    before, runs = dict(zip(evidence.later[sure], evidence.earlier[sure])), dict[int, Array]()
+    for row in np.flatnonzero(evidence.originals):
+        own, earlier = (
+            knots[outlines["first_knot"][row] : outlines["stop_knot"][row]],
+            runs.pop(before.get(row, -1), knots[:0]),
+        )
+        runs[row] = np.concatenate([earlier, own[own["t"] > earlier["t"].max(initial=-np.inf)]])
+    return list(runs.values())
+
+
 def learn(evidence: Evidence, unit: float) -> Findings:
-    """The longest fragments that bend, leaving out each that goes the way of one already chosen."""
-    outlines, knots, bent = evidence.summaries.outlines, evidence.summaries.knots, []
-    for row in np.flatnonzero(evidence.originals & (outlines["radius"] > _SHORTEST / 2))[-_MOST_TRIED:]:
-        own = knots[outlines["first_knot"][row] : outlines["stop_knot"][row]]
+    """The longest stretches that bend, leaving out each that goes the way of one already chosen."""
+    bent = []
+    for own in _stretches(evidence)[-_MOST_TRIED:]:
         path, kept = place(own), [0]
         for knot in range(1, len(path)):
-            kept += [knot] * bool(abs(path[knot] - path[kept[-1]]) > 3.0)
+            kept += [knot] * bool(abs(path[knot] - path[kept[-1]]) > 2.0)
         path, times = path[kept], own["t"][kept]
         sideways = ((path - path[0]) * np.exp(-1j * np.angle(path[-1] - path[0]))).imag
         if (
@@ -55,7 +72,7 @@ def learn(evidence: Evidence, unit: float) -> Findings:
     found = tuple(
         tuple((round(at.real * unit, 2), round(at.imag * unit, 2)) for at in path.tolist()) for path, _ in chosen
     )
-    return {"paths": Finding(found, f"{len(found)} ways, from {len(bent):,} fragments that turn")} if found else {}
+    return {"paths": Finding(found, f"{len(found)} ways, from {len(bent):,} tracks that turn")} if found else {}
 
 
 def _follows(path: Array, other: Array) -> bool:

@@ -33,7 +33,9 @@ class PlaneModel(Model):
 
     def summarise(self, fragments: Fragments) -> Summaries:
         summaries = self.blank_summaries(fragments, summary.KNOT_SECONDS)
-        summary.summarise(fragments, summaries, self.unit, self.settings.position_noise / self.unit)
+        summary.summarise(
+            fragments, summaries, self.unit, self.settings.position_noise / self.unit, self.settings.brief_cost
+        )
         summaries.ends["odds"][:, HEAD] = gates.entering_odds(summaries.ends[:, HEAD], self.settings, self.unit)
         summaries.ends["odds"][:, TAIL] = gates.leaving_odds(summaries.ends[:, TAIL], self.settings, self.unit)
         return summaries

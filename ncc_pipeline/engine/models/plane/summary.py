@@ -44,11 +44,11 @@ _RUNNING = 4.0  # m/s
 
 # Terms of the log-odds of a false detection.
 _ANY_FRAGMENT, _PER_SECOND, _CONVINCING_SECONDS = -1.0, -2.0, 3.0
-_UNSTEADY, _BRIEF_SECONDS = 4.0, 1.4
+_UNSTEADY, BRIEF_SECONDS = 4.0, 1.4
 _IMPOSSIBLE, TOP_SPEED = 12.0, 70.0  # m/s
 
 
-def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: float) -> None:
+def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: float, brief_cost: float) -> None:
     """Fill in the blank summaries, but for the ends' odds."""
     outlines, points, spans = summaries.outlines, fragments.points[: Y + 1], end_spans(fragments, _END_SECONDS, 3)
     for end, near, far in zip(summaries.ends.T, spans, end_spans(fragments, _STEADY_SECONDS, 3)):
@@ -70,12 +70,12 @@ def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: fl
     outlines["class"] = class_codes(fragments)
     _describe_path(summaries)
     seconds, speed = outlines["last"] - outlines["first"], np.abs(velocity(summaries.ends[:, HEAD]))
-    unsteady = np.clip(outlines["noise"] / noise - 1.5, 0, 1) * np.clip(2 * (_BRIEF_SECONDS - seconds), 0, 1)
+    unsteady = np.clip(outlines["noise"] / noise - 1.5, 0, 1)
     outlines["false_odds"] = (
         doubt(fragments)
         + _ANY_FRAGMENT
         + _PER_SECOND * np.minimum(seconds, _CONVINCING_SECONDS)
-        + _UNSTEADY * unsteady
+        + (_UNSTEADY * unsteady + brief_cost) * np.clip(2 * (BRIEF_SECONDS - seconds), 0, 1)
         + _IMPOSSIBLE * ((speed > TOP_SPEED) & (seconds < _CONVINCING_SECONDS))
     )
 
