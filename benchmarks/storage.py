@@ -35,7 +35,7 @@ _READS = {
     "A scan of `trajectory_points`": ("ncc.trajectory_points", "sampled_points"),
     "`points_between`, for one second": (
         f"ncc.points_between('default', {_SECOND})",
-        f"sampled_points WHERE stream = 'default' AND period && tstzrange({_SECOND}) AND time <@ tstzrange({_SECOND}, '[]')",
+        f"sampled_points WHERE stream = 'default' AND period && tstzrange({_SECOND}, '[]') AND time <@ tstzrange({_SECOND}, '[]')",
     ),
 }
 

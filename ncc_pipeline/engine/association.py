@@ -25,6 +25,7 @@ _SIZE_SAMPLES = 50
 @dataclass(frozen=True)
 class Advance:
     window: Window
+    usable: Fragments  # the batch, cleaned
     decisions: pl.DataFrame  # on the batch's fragments
     revisions: pl.DataFrame  # of decisions made in earlier batches
     seconds: dict[str, float]  # per step
@@ -58,6 +59,7 @@ def advance(window: Window, batch: Fragments, settings: Settings, link_cost: Lin
     graph_sizes = window.graph_sizes(samples)
     return Advance(
         window.without_retired(horizon(settings)),
+        usable,
         pl.concat([after[first_new:], _undecided(rejected).with_columns(fate=pl.lit("rejected"))]),
         after[:first_new].filter(revised),
         {"add_node": priced - started, "find_min_cycle": solved - priced, "clean_graph": working_time() - solved},

@@ -14,6 +14,7 @@ from ncc_pipeline.engine.calibration.fit import SAMPLE, misfits
 from ncc_pipeline.engine.warm_up import compiling_ahead
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.pipeline import notices, table_feed
+from ncc_pipeline.pipeline.at_hand import AtHand
 from ncc_pipeline.pipeline.history import Memory
 from ncc_pipeline.pipeline.loading import adopt_map
 from ncc_pipeline.pipeline.progress import Progress, silent
@@ -64,9 +65,14 @@ def run(
     clock = math.inf if final else until
     with connect(database) as connection:
         settings = streams.get(connection, stream).settings
+    at_hand = AtHand()
     with compiling_ahead(settings):
-        summary = associate(database, stream, until=until, clock=clock, batch_size=batch_size, progress=progress)
-    return with_points(database, summary, progress)
+        summary = associate(
+            database, stream, until=until, clock=clock, batch_size=batch_size, progress=progress, at_hand=at_hand
+        )
+    at_hand.batches.clear()
+    summary = with_points(database, summary, progress)
+    return replace(summary, trajectories=summary.trajectories + at_hand.written)
 
 
 def associate(
@@ -80,10 +86,12 @@ def associate(
     progress: Progress = silent,
     wait: bool = True,
     memory: Memory | None = None,
+    at_hand: AtHand | None = None,
 ) -> RunSummary:
     """`too_late_until` also takes in the changes up to then that are behind the repair window."""
     end, now = epoch_seconds(until, math.inf), epoch_seconds(clock, 0.0)
     with _writing(database, stream, "associate", batch_size, progress, wait=wait, memory=memory) as writer:
+        writer.at_hand = at_hand
         _feed(writer, final=now == math.inf)
         if too_late_until is not None:
             writer.finish_replay()

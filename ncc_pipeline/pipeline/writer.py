@@ -20,6 +20,7 @@ from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.window import Window
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.pipeline.at_hand import AtHand
 from ncc_pipeline.pipeline.history import RECENT_SECONDS, Memory, stored_window, window_before
 from ncc_pipeline.pipeline.progress import Progress
 from ncc_pipeline.pipeline.reconstruction_queue import reconstruct_pending
@@ -41,6 +42,7 @@ class Writer:
     progress: Progress
     memory: Memory
     frugal: bool = False
+    at_hand: AtHand | None = None  # if this process is to reconstruct too
     outcomes: Counter[str] = field(default_factory=Counter)
     _window: Window | None = None  # at the stream's cursor, once it is needed
     _replay_start: tuple[Cursor, Window] | None = None
@@ -76,7 +78,10 @@ class Writer:
             self.start_replay(*late)
             self.finish_replay()
         while newest and (end := self._batch_end(self.stream.cursor, newest.timestamp, cautious=cautious)):
-            self.progress("associating", self._move_cursor(end), total)
+            result = self._move_cursor(end)
+            if self.at_hand:
+                self.at_hand.reconstruct(connection, self.stream, self.run, result.usable, last=end >= newest)
+            self.progress("associating", result.decisions.height, total)
 
     def move_clock(self, clock: float) -> None:
         """The clock decides only which trajectories are provisional. The graph retires by its own fragments."""
@@ -182,7 +187,7 @@ class Writer:
         self.start_replay(min(place.timestamp, late[0] if late else math.inf), math.inf)
         self.finish_replay()
 
-    def _move_cursor(self, end: Cursor) -> int:
+    def _move_cursor(self, end: Cursor) -> Advance:
         window, after = self._current_window(), self.stream.cursor
         self.move_clock(end.timestamp)
         last_stored = max(checkpoints.digests(self.connection, self.stream.name), default=None) if self.frugal else None
@@ -192,7 +197,7 @@ class Writer:
         self._window = result.window
         if self.frugal:
             self.memory.replace(end, end, {end: result.window})
-        return result.decisions.height
+        return result
 
     def _current_window(self) -> Window:
         stream = self.stream

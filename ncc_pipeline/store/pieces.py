@@ -43,6 +43,12 @@ _MEMBERS = sa.text(f"""
         SELECT * FROM ncc.fragments WHERE stream = :source AND fragment_id = d.fragment_id LIMIT 1
     ) f ON true
 """)
+_UNTOUCHED = sa.text("""
+    SELECT t.trajectory_id, d.fragment_id
+    FROM ncc.trajectories t,
+    LATERAL (SELECT fragment_id FROM ncc.decisions WHERE stream = :stream AND trajectory_id = t.trajectory_id OFFSET 0) d
+    WHERE t.stream = :stream AND t.pending_piece = 0 AND t.first_timestamp >= :since AND (:open OR NOT t.provisional)
+""")
 _DONE = sa.text("""
     UPDATE ncc.trajectories SET pending_piece = NULL, changed_run = :run
     WHERE stream = :stream AND trajectory_id = ANY (CAST(:ids AS text[]))
@@ -81,6 +87,12 @@ def claim(connection: sa.Connection, stream: Stream, after: Cursor, size: int) -
     table = members.table.with_columns(trajectory_id=pl.Series([row[-2] for row in rows], dtype=pl.String))
     resume = {row.trajectory_id: (row.pending_piece, np.array(row.seam)) for row in claimed if row.pending_piece}
     return Claim(members.with_table(table), resume, Cursor(claimed[-1].first_timestamp, claimed[-1].trajectory_id))
+
+
+def without_points(connection: sa.Connection, stream: str, since: float, *, open_too: bool) -> pl.DataFrame:
+    """The `fragment_id`s of each `trajectory_id` that begins from `since` on and has no piece yet."""
+    parameters = {"stream": stream, "since": since, "open": open_too}
+    return bulk.fetch_frame(connection, _UNTOUCHED, parameters, {"trajectory_id": pl.String, "fragment_id": pl.String})
 
 
 def write(connection: sa.Connection, stream: str, run: int, ids: list[str], pieces: Pieces) -> None:

@@ -40,10 +40,10 @@ YEAR = 365 * 86_400
 def test_a_run_takes_in_what_was_there_when_it_began_and_ends(db, job):
     points = traffic().points
     rows = rows_of(points)
-    db.insert(ending(points, 20, 100))
+    db.insert(ending(points, 50, 100))
     ncc.run(db)
     db.insert(ending(points, 100, 150))
-    late, new = rows_of(ending(points, until=20)), rows_of(ending(points, after=150))
+    late, new = rows_of(ending(points, until=50)), rows_of(ending(points, after=150))
     db.sql(INSERT, "default", *late.pop())
 
     def tracker_goes_on(*report):

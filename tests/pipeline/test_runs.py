@@ -3,9 +3,10 @@ import pytest
 
 import ncc_pipeline as ncc
 from ncc_pipeline.analysis.verification import verify
+from ncc_pipeline.pipeline import at_hand
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
 from ncc_pipeline.store import checkpoints
-from tests.support import SHORT_HORIZON, START, chains, ending, line, traffic
+from tests.support import PRESETS, SHORT_HORIZON, START, chains, ending, line, site, traffic
 
 
 @pytest.mark.parametrize("batch_size", [9, 64, 20_000])
@@ -141,3 +142,15 @@ def test_the_log_counts_each_run(db):
     [(nodes, seconds)] = db.sql("SELECT graph_nodes, seconds FROM ncc.batches")
     assert nodes == [3, 5]
     assert set(seconds) == {"read", "add_node", "find_min_cycle", "clean_graph", "write"}
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_long_run_reconstructs_from_what_it_has_just_read_with_the_same_result(db, preset, monkeypatch):
+    monkeypatch.setattr(at_hand, "WORTHWHILE", 1)
+    points, settings = site(preset)
+    ncc.create_stream(db, "default", settings)
+    for part in (ending(points, until=100), ending(points, after=100)):
+        db.insert(part)
+        summary = ncc.run(db, final=True, batch_size=25)
+    assert summary.trajectories > db.value("SELECT trajectories FROM ncc.runs WHERE run_id = %s", summary.run_id)
+    db.assert_equals_clean_run(points, settings=settings)

@@ -37,7 +37,8 @@ def superuser(tmp_path_factory):
     """Returns a new database, on a server that can publish."""
     embedded, names = EmbeddedServer(tmp_path_factory.mktemp("server")), []
     with Sandbox(embedded.start()) as db:
-        db.sql("ALTER SYSTEM SET wal_level = logical")
+        for setting in ("wal_level = logical", "max_wal_senders = 4"):
+            db.sql(f"ALTER SYSTEM SET {setting}")
     embedded.stop()
     url = embedded.start()
 

@@ -1,0 +1,62 @@
+"""Reconstruct from the fragments that association has just read, so that a long run reads each of them once."""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import polars as pl
+import sqlalchemy as sa
+
+from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.reconstruction.sampling import Pieces
+from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.store import pieces
+from ncc_pipeline.store.streams import Stream
+
+WORTHWHILE = 2000  # fragments in a batch; fewer are as quickly read again
+
+_BATCHES = 3
+_SHARE = 300_000  # points
+
+
+@dataclass
+class AtHand:
+    """The last few batches, cleaned. It is sound only while its owner has the stream to itself."""
+
+    batches: list[Fragments] = field(default_factory=list)
+    written: int = 0  # trajectories
+    _fitting: Iterator[Pieces] = field(default_factory=lambda: iter(()))
+
+    def reconstruct(self, connection: sa.Connection, stream: Stream, run: int, batch: Fragments, *, last: bool) -> None:
+        """Those trajectories that are wholly at hand, and closed unless this is the `last` batch.
+
+        No later batch changes a closed one, so they are fitted while the next is read, and written after it.
+        """
+        self._write(connection, stream, run)
+        if not len(batch) or (len(batch) < WORTHWHILE and not self.batches):
+            return
+        self.batches = batches = [*self.batches[1 - _BATCHES :], batch]
+        held = pl.concat(each.table.with_columns(batch=place) for place, each in enumerate(batches))
+        since = self.batches[0].points[0, self.batches[0].spans[:, 0]].min()
+        members = pieces.without_points(connection, stream.name, since, open_too=last).join(held, "fragment_id", "left")
+        members = members.filter(pl.col("batch").is_not_null().all().over("trajectory_id")).sort("trajectory_id")
+        share = ((pl.col("stop") - pl.col("start")).cum_sum().max().over("trajectory_id") // _SHARE).alias("share")
+        model = model_of(stream.settings)
+
+        def fit(table: pl.DataFrame) -> Pieces:
+            parts = [each.with_table(table.filter(batch=place)).copied() for place, each in enumerate(batches)]
+            return model.reconstruct(Fragments.concatenated(parts), {})
+
+        pool = ThreadPoolExecutor(os.cpu_count())
+        self._fitting = pool.map(fit, members.with_columns(share).partition_by("share"))
+        pool.shutdown(wait=False)
+        if last:
+            self._write(connection, stream, run)
+
+    def _write(self, connection: sa.Connection, stream: Stream, run: int) -> None:
+        for result in self._fitting:
+            ids = result.table["trajectory_id"].unique().to_list()
+            pieces.write(connection, stream.name, run, ids, result)
+            self.written += len(ids)
+        connection.commit()
