@@ -42,7 +42,8 @@ class Profile(NamedTuple):
 
     def steps(self) -> str:
         return (
-            f"start-up {self.start_up:.1f}, reads, writes and fits {self.storage + self.reconstruction:.1f}, pricing {self.pricing:.1f},"
+            f"start-up {self.start_up:.1f}, reads, writes and fits {self.storage + self.reconstruction:.1f},"
+            f" pricing {self.pricing:.1f},"
             f" solver {self.solving:.1f}"
         )
 

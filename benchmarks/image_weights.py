@@ -97,7 +97,7 @@ def examples_of(sequence: Path) -> dict[str, Examples]:
 
     sizes, holes, rights = summary.with_sizes(fragments, settings)[LENGTH:], [], []
     for members in [
-        *([row] for row in np.flatnonzero(owner == _NOBODY)),
+        *np.flatnonzero(owner == _NOBODY)[:, None],
         *(np.flatnonzero(owner == each) for each in set(owner) - {_NOBODY}),
     ]:
         spans = [slice(*span) for span in fragments.spans[members]]

@@ -11,8 +11,14 @@ from benchmarks.databases import execute, loaded_database, new_database, run_ncc
 from benchmarks.measuring import Row, median_seconds, require
 from benchmarks.workloads import START, USUAL
 
-_RESULTS = "SELECT sum(pg_total_relation_size(name))::float8 FROM unnest('{ncc.pieces,ncc.trajectories,ncc.decisions}'::regclass[]) name"
-_SIZE = "SELECT sum(pg_total_relation_size(oid))::float8 FROM pg_class WHERE relnamespace = 'ncc'::regnamespace AND relkind = 'r'"
+_RESULTS = (
+    "SELECT sum(pg_total_relation_size(name))::float8"
+    " FROM unnest('{ncc.pieces,ncc.trajectories,ncc.decisions}'::regclass[]) name"
+)
+_SIZE = (
+    "SELECT sum(pg_total_relation_size(oid))::float8 FROM pg_class"
+    " WHERE relnamespace = 'ncc'::regnamespace AND relkind = 'r'"
+)
 # The same points, stored as arrays of samples.
 _AS_SAMPLES = """
     CREATE TABLE samples AS
@@ -35,7 +41,8 @@ _READS = {
     "A scan of `trajectory_points`": ("ncc.trajectory_points", "sampled_points"),
     "`points_between`, for one second": (
         f"ncc.points_between('default', {_SECOND})",
-        f"sampled_points WHERE stream = 'default' AND period && tstzrange({_SECOND}, '[]') AND time <@ tstzrange({_SECOND}, '[]')",
+        f"sampled_points WHERE stream = 'default' AND period && tstzrange({_SECOND}, '[]')"
+        f" AND time <@ tstzrange({_SECOND}, '[]')",
     ),
 }
 

@@ -95,7 +95,7 @@ class Settings(ImageParameters, PlaneParameters, HighwayParameters, SiteParamete
         if values.get("crs") and units is None:
             from ncc_pipeline.engine.maps import units_of
 
-            units = units_of(cls._named_by_authority(values["crs"]))  # type: ignore[operator]
+            units = units_of(cls._named_by_authority(values["crs"]))
         name = values.get("preset") or ("pixels" if units == "pixels" else "plane" if values.get("crs") else "highway")
         if not isinstance(name, str) or name not in PRESETS:
             return values

@@ -34,7 +34,7 @@ class Roundabout:
 
 
 def _route(arm: int, turns: int) -> tuple[Array, int]:
-    """Evenly spaced places from an arm to the one so many quarters further round, and the place of the give-way line."""
+    """Evenly spaced places from an arm to the one so many quarters round, and the place of the give-way line."""
     inward = np.arange(_ARM, RING, -_STEP) + 1j * _LANE_OFFSET
     angles = np.arange(_LANE_OFFSET / RING, turns * np.pi / 2 - _LANE_OFFSET / RING, _STEP / RING)
     outward = inward[::-1].conj() * 1j**turns
@@ -54,7 +54,7 @@ def _drive(route: Array, line: int, top_speed: float, wait: float, rate: float) 
         )
     )
     seconds = np.insert(np.concatenate([[0], 2 * _STEP / (speed[1:] + speed[:-1])]), line + 1, wait + 1e-6).cumsum()
-    return np.interp(np.arange(0, seconds[-1], 1 / rate), seconds, np.insert(route, line, route[line]))
+    return np.asarray(np.interp(np.arange(0, seconds[-1], 1 / rate), seconds, np.insert(route, line, route[line])))
 
 
 def _collides(tick: int, path: Array, others: list[tuple[int, Array]]) -> bool:

@@ -29,11 +29,11 @@ _NAMES = {
     "width": "width vwidth vehiclewidth " + _of_a_box("width w"),
     "height": _of_a_box("height h"),
     "direction": "direction",
-    "object_class": "objectclass class vclass vehicleclass coarsevehicleclass classname agenttype vehicletype objecttype"
-    " classid cls category label type",
+    "object_class": "objectclass class vclass vehicleclass coarsevehicleclass classname agenttype vehicletype"
+    " objecttype classid cls category label type",
     "confidence": "confidence detectionconfidence conf score",
     "sensor": "sensor sensorid camera cameraid cam camid cameraname",
-    "recording": "recording recordingid caseid case video videoid videoname sequence sequenceid seqid scene sceneid clip",
+    "recording": "recording recordingid caseid case video videoid videoname sequence sequenceid seqid scene sceneid",
     "object_id": "objectid",
 }
 _SYNONYMS = {

@@ -30,7 +30,7 @@ def is_day_first(columns: Iterable[pl.Series]) -> bool:
 
 
 def dated_seconds(column: pl.Series, *, day_first: bool = True, form: str | None = None) -> pl.Series:
-    """Epoch seconds, in UTC unless the values say otherwise; null for what is no time. A time of day counts from midnight."""
+    """Epoch seconds, in UTC unless they say otherwise; null for what is no time. A time of day counts from 0."""
     if column.dtype == pl.String:
         forms = [form.replace(".%f", "%.f")] if form else _ISO_FORMATS
         text = column if form else _as_iso(column, day_first)

@@ -56,7 +56,7 @@ def by_camera(rows: pl.DataFrame, settings: Settings, report: Report) -> pl.Data
 def where_reused(
     rows: pl.DataFrame, fragments: Fragments, settings: Settings, absence: float | None, report: Report
 ) -> pl.DataFrame | None:
-    """The rows, with the second object 7 as `7#2`; or None if no id is reused. `fragments` are the same rows, grouped."""
+    """The rows, with the second object 7 as `7#2`; None if no id is reused. `fragments` are the rows, grouped."""
     points, boxes = fragments.points, preset_of(settings).boxes
     owners = np.repeat(np.arange(len(fragments)), np.diff(fragments.spans).ravel())
     seconds, within = np.diff(points[T]), owners[1:] == owners[:-1]

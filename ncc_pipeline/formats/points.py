@@ -50,7 +50,7 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
     tally.read += batch.height
     others = [name for name in batch.columns if name.endswith(_OF_PERSON)]
     batch = batch.with_columns(pl.coalesce(name.removesuffix(_OF_PERSON), name) for name in others)
-    rows = values.numbers(batch, [name for name in _NUMBERS if name in batch.columns], layout.separator)
+    rows = values.numbers(batch, [name for name in _NUMBERS if name in batch.columns], layout.separator, [layout.clock])
     if units in METRES:
         factors = {name: METRES[unit] / METRES[units] for name, unit in layout.units.items() if name in rows}
         rows = rows.with_columns(pl.col(name) * factor for name, factor in factors.items() if factor != 1)
@@ -71,6 +71,7 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
             "fragment_id",
             identity.str.len_chars().is_between(1, _LONGEST_ID) & ~identity.str.contains("\0"),
         ),
+        ("a total for an id", "fragment_id", ~identity.str.contains(r"^(?i)(grand )?totals?:?$")),
         ("timestamp -1", layout.clock, time.ne_missing(-1)),
         ("no usable time (see --time-unit and --time-format)", layout.clock, time.is_finite() & (time >= 0)),
         *(

@@ -37,7 +37,7 @@ class Source:
     name: str
     layout: Layout
     batches: Callable[[Tally], Iterator[pl.DataFrame]]  # of fields
-    count_rows: Callable[[], int] = lambda: 0  # needed only if a fragment may span batches
+    count_rows: Callable[[], int] | None = None  # of a table, in which a fragment may span batches
     spans: recordings.Spans = field(default_factory=dict)
     only: str | None = None  # the recording to read
     strict: bool = True
@@ -65,10 +65,11 @@ class Source:
             if (layout.units or layout.geometry == DEGREES) if boxes else layout.pixels:
                 held = "places on the ground" if boxes else "boxes in pixels"
                 raise NccError(
-                    f"it holds {held}, which the {settings.preset} preset cannot take; choose a new --stream or --preset"
+                    f"it holds {held}, which the {settings.preset} preset cannot take;"
+                    " choose a new --stream or --preset"
                 )
             screened = (self._own(screen(batch, layout, tally, settings.units)) for batch in self.batches(tally))
-            total = self.count_rows()
+            total = self.count_rows() if self.count_rows else 0
             for rows in by_fragment(screened, total) if total else screened:
                 if rows.height:
                     if extent.step is None and self.strict:
@@ -81,6 +82,8 @@ class Source:
             if self.timetable:
                 extent.high[0] = max(last for _, last in self.spans.values())
             self.description = describe(layout, settings.units, extent)
+            if self.count_rows is not None and not tally.read:
+                raise NccError("it has no rows")
             if self.strict and tally.read and tally.read == tally.refused.total():
                 reason = tally.refused.most_common(1)[0][0]
                 advice = "; run a tracker on the detections first" * ("untracked" in reason)
@@ -137,8 +140,8 @@ def open_source(path: Path, options: ReadOptions) -> Source:
 
 
 def frame_source(frame: pl.DataFrame, *, from_a_table: bool = False) -> Source:
-    """A frame's ids and columns are taken as they are. A table's ids are split as a file's are, and its faults only counted."""
-    geometry = DEGREES if "x" not in frame.columns and set(DEGREES) <= set(frame.columns) else POSITION
+    """A frame's ids are taken as they are. A table's are split as a file's, and its faults are only counted."""
+    geometry: tuple[str, ...] = DEGREES if "x" not in frame.columns and set(DEGREES) <= set(frame.columns) else POSITION
     if absent := [name for name in ("fragment_id", "timestamp", *geometry) if name not in frame.columns]:
         raise NccError(f"the frame has no column {', '.join(absent)}; it has {', '.join(frame.columns)}")
     if geometry == POSITION and {"width", "height"} <= set(frame.columns) and from_a_table:

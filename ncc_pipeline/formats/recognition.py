@@ -130,9 +130,8 @@ def _with_units(
     units = {field: unit for field in lengths if (unit := columns.name_and_unit(header[layout.places[field]])[1])}
     if layout.geometry == POSITION and units.get("x") == units.get("y") == "degrees":
         renamed = dict(zip(POSITION, DEGREES))
-        places, names = (
-            {renamed.get(key, key): value for key, value in each.items()} for each in (layout.places, layout.names)
-        )
+        places = {renamed.get(field, field): place for field, place in layout.places.items()}
+        names = {renamed.get(field, field): name for field, name in layout.names.items()}
         return _with_units(
             replace(layout, places=places, names=names, geometry=DEGREES), header, data_set, from_a_video=False
         )

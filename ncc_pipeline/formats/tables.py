@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 import polars as pl
 
@@ -20,8 +20,9 @@ SURPLUS = "surplus"  # whether a line has more values than the header has names
 
 _BLOCK = 64 << 20  # characters
 _TITLE_LINES, _SAMPLE_LINES = 100, 5000
+_LEAST_WIDTH = 6  # of a row that has lost its last, empty cells
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_NUMBER = re.compile(r"[-+−]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[-+−]?\d([\d.,]*\d)?\.?(e[-+]?\d+)?", re.IGNORECASE)
 
 Places = Mapping[str, int]
 
@@ -36,6 +37,18 @@ class Table:
     batches: Callable[[Places], Iterator[pl.DataFrame]]
     sample: Callable[[Places], pl.DataFrame]  # the first rows
     separator: str | None = None  # of text
+
+
+class _Line(NamedTuple):
+    """As one separator splits it."""
+
+    number: int
+    separator: str
+    cells: list[str]
+
+    @property
+    def numbers(self) -> int:
+        return sum(bool(_NUMBER.fullmatch(cell)) for cell in self.cells)
 
 
 def is_parquet(path: Path) -> bool:
@@ -56,11 +69,10 @@ def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str 
         raise NccError("the file is empty")
     separator, skipped, header, has_header = _find_header(lines[:_TITLE_LINES], known)
     units = _split(lines[skipped], separator) if has_header and skipped < len(lines) else []
-    if sum(bool(columns.as_unit(cell)) for cell in units) >= 2 and not any(map(_NUMBER.fullmatch, units)):
-        header = [
-            f"{name} [{unit.strip('()[]')}]" if unit else name for name, unit in zip(header, units + [""] * len(header))
-        ]
-        skipped += 1
+    if sum(bool(columns.as_unit(cell)) or cell == "-" for cell in units) >= 2 and not any(
+        map(_NUMBER.fullmatch, units)
+    ):
+        header, skipped = [_with_unit(*both) for both in zip(header, units + [""] * len(header))], skipped + 1
 
     def count_rows() -> int:
         with open_text(path, encoding) as text:
@@ -85,6 +97,10 @@ def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str 
     return Table(header, has_header, count_rows, batches, sample, separator)
 
 
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} [{unit.strip('()[]')}]" if columns.as_unit(unit) and not columns.name_and_unit(name)[1] else name
+
+
 def frame_table(scan: pl.LazyFrame) -> Table:
     rows: int = scan.select(pl.len()).collect().item()
 
@@ -102,43 +118,24 @@ def frame_table(scan: pl.LazyFrame) -> Table:
 
 def _find_header(lines: Sequence[str], known: Callable[[Sequence[str]], int]) -> tuple[str, int, list[str], bool]:
     """The separator, the lines before the data, the names of the columns, and whether the file gave those."""
-    cells = {
-        (number, separator): _split(line, separator) for number, line in enumerate(lines) for separator in _SEPARATORS
-    }
-    numbers = {key: sum(bool(_NUMBER.fullmatch(cell)) for cell in row) for key, row in cells.items()}
-    data = [key for key, row in cells.items() if numbers[key] >= max(2, len(row) / 2)]
-    known_in = {key: 0 if key in data else known(row) for key, row in cells.items()}
+    readings = [_Line(number, each, _split(line, each)) for number, line in enumerate(lines) for each in _SEPARATORS]
+    data = [line for line in readings if line.numbers >= max(2, len(line.cells) / 2)]
+    scores = {line[:2]: known(line.cells) for line in readings if line not in data}
     named = max(
-        cells,
-        key=lambda key: (
-            (known_in[key], key[1] != " ", -key[0], len(cells[key]))
-            if known_in[key]
-            else (0, False, 0, len(cells[key]))
-        ),
+        readings, key=lambda line: (scores.get(line[:2], 0), line.separator != " ", -line.number, len(line.cells))
     )
-    votes = Counter((separator, len(cells[number, separator])) for number, separator in data)
-    # Decimal commas split into more cells than the semicolons do, but then not every cell is a number.
-    separator, width = max(
-        votes, key=lambda form: (votes[form] * (1 + (form[0] != ",") / 2), form[1]), default=(named[1], 0)
-    )
-    first = min((number for number, each in data if each == separator and len(cells[number, each]) == width), default=0)
-    if (
-        not data
-        or known_in[named] >= 3
-        or (known_in[named] >= 2 and (named[1] == separator or named[0] < first) and len(cells[named]) >= width)
-    ):
-        return named[1], named[0] + 1, cells[named], True
-    above = next((cells[number, separator] for number in reversed(range(first)) if cells[number, separator]), [])
-    if len(above) == width and not any(map(_NUMBER.fullmatch, above)):
-        return separator, first, above, True
-    first = min(number for number, each in data if each == separator and len(cells[number, each]) >= min(width, 6))
-    width = max(
-        len(cells[key])
-        for key in data
-        if (key[1] == separator and votes[separator, len(cells[key])] > 1) or key == (first, separator)
-    )
-    numbered = cells[first, separator] == list(map(str, range(width)))  # as pandas heads columns without names
-    return separator, first + numbered, [str(place + 1) for place in range(width)], False
+    if not data or scores.get(named[:2], 0) >= 3:
+        return named.separator, named.number + 1, named.cells, True
+    # With decimal commas, a line also splits into numbers at its commas.
+    votes = Counter((line.separator, len(line.cells)) for line in data)
+    separator, width = max(votes, key=lambda form: (votes[form] * (1 if form[0] == "," else 1.5), form[1]))
+    rows = [line for line in data if line.separator == separator and len(line.cells) >= min(width, _LEAST_WIDTH)]
+    above = [line for line in readings if line.separator == separator and line.cells and line.number < rows[0].number]
+    if above and len(above[-1].cells) >= width and not above[-1].numbers:
+        return separator, above[-1].number + 1, above[-1].cells, True
+    width = max(len(line.cells) for line in rows if len(line.cells) == width or votes[separator, len(line.cells)] > 1)
+    numbered = rows[0].cells == list(map(str, range(width)))  # as pandas heads columns without names
+    return separator, rows[0].number + numbered, [str(place + 1) for place in range(width)], False
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -45,8 +45,8 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
         with path.open("rb") as file:
             start = file.peek(8)
             opener = next((opener for mark, opener in _COMPRESSIONS if re.match(mark, start)), None)
-            with _only_member(file) if start.startswith(b"PK\x03\x04") else (opener or nullcontext)(file) as content:  # type: ignore[operator]
-                yield content
+            with _only_member(file) if start.startswith(b"PK\x03\x04") else (opener or nullcontext)(file) as content:
+                yield content  # type: ignore[misc]
     except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise NccError(f"the compressed data is cut short or damaged ({error})") from None
 

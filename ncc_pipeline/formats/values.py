@@ -43,16 +43,20 @@ def spreadsheet_safe(frame: pl.DataFrame) -> pl.DataFrame:
 def numbers(
     batch: pl.DataFrame, fields: Sequence[str], separator: str | None, beside: Sequence[str] = ()
 ) -> pl.DataFrame:
-    """The fields as floats; null where a value is no number. The columns `beside` them help to tell the decimal sign."""
+    """The fields as floats; null where a value is no number. The columns `beside` them help tell the decimal sign."""
     for field in fields:
         if batch.schema[field].is_nested():
             raise NccError(f"the column for {field} holds lists; the file needs one row per point")
     plain = batch.select(pl.col(fields).cast(pl.Float64, strict=False))
     texts = [field for field in fields if batch.schema[field] == pl.String]
-    if all(plain[field].null_count() == batch[field].null_count() for field in texts):
+    others = [batch[name] for name in beside if name not in fields and batch.schema.get(name) == pl.String]
+    commas = any(column.head(1000).str.contains(r"^[-\d.]+,\d+$").any() for column in others)  # then 1.040 may be 1040
+    if not (texts and commas) and all(plain[field].null_count() == batch[field].null_count() for field in texts):
         return plain
-    tidy = batch.select(pl.col(texts).str.replace_all(r"[\s'’]", "").str.replace("−", "-", literal=True))
-    values = pl.concat([*tidy, *(batch[name] for name in beside if batch.schema.get(name) == pl.String)])
+    tidy = batch.select(
+        pl.col(texts).str.normalize("NFKC").str.replace_all(r"[\s'’]", "").str.replace("−", "-", literal=True)
+    )
+    values = pl.concat([*tidy, *others])
     if _has_decimal_comma(values.filter(values.str.contains(r"^[-+]?[\d.,]+([eE][-+]?\d+)?$")), separator):
         tidy = tidy.select(pl.all().str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True))
     else:

@@ -41,8 +41,8 @@ def prune(
     """Returns how many fragments and trajectories went. If it is stopped, run it again."""
     with connect(database) as connection:
         family = _family(_members(connection, name))
-        for member in family.family:
-            locks.lock_stream(connection, member)
+        for reader in family.family:
+            locks.lock_stream(connection, reader)
         members = _members(connection, name)
         before = min(before, *(_safe_before(connection, member) for member in members))
         if before <= 0:

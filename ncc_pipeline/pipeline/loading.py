@@ -206,7 +206,8 @@ def _check_suits(source: Source, stream: Stream, together: Together) -> None:
         raise NccError(f"stream {stream.name!r} reads the fragments of {stream.source!r}; load them there")
     if source.timetable:
         raise NccError(
-            f"{source.name} holds {len(source.spans):,} recordings that share a time axis ({source.layout.names['recording']});"
+            f"{source.name} holds {len(source.spans):,} recordings that share a time axis"
+            f" ({source.layout.names['recording']});"
             f" give each its own --stream, as with --recording {next(iter(source.spans))}"
         )
     boxes, rate = preset_of(stream.settings).boxes, source.layout.settings.get("sample_rate")

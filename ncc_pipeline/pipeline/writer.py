@@ -106,7 +106,7 @@ class Writer:
         if through is None:
             return
         cursor, window = self._resume_replay(through)
-        old, passed = checkpoints.digests(connection, stream.name), {}
+        old, passed = checkpoints.digests(connection, stream.name), dict[Cursor, Window]()
         # Making these again gives the next repair a start as near as this one had.
         recent = [place for place in {*old, *self.memory.windows} if self._is_recent(place, stream.cursor)]
         last_stored, finished = max((place for place in old if place <= cursor), default=None), False

@@ -46,7 +46,7 @@ _MEMBERS = sa.text(f"""
 _UNTOUCHED = sa.text("""
     SELECT t.trajectory_id, d.fragment_id
     FROM ncc.trajectories t,
-    LATERAL (SELECT fragment_id FROM ncc.decisions WHERE stream = :stream AND trajectory_id = t.trajectory_id OFFSET 0) d
+    LATERAL (SELECT * FROM ncc.decisions WHERE stream = :stream AND trajectory_id = t.trajectory_id OFFSET 0) d
     WHERE t.stream = :stream AND t.pending_piece = 0 AND t.first_timestamp >= :since AND (:open OR NOT t.provisional)
 """)
 _DONE = sa.text("""

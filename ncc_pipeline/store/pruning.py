@@ -46,7 +46,8 @@ _REMEMBER = sa.text(f"""
 """)
 _DROP = sa.text(f"DELETE FROM ncc.fragments WHERE {_CHOSEN}")
 _DROP_REJECTED = sa.text(f"""
-    DELETE FROM ncc.fragments WHERE stream = :stream AND fragment_id IN (SELECT fragment_id {_OLD_REJECTED} LIMIT {STEP})
+    DELETE FROM ncc.fragments
+    WHERE stream = :stream AND fragment_id IN (SELECT fragment_id {_OLD_REJECTED} LIMIT {STEP})
 """)
 _DROP_RESULTS = sa.text(f"""
     WITH gone AS (

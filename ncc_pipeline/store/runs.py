@@ -73,7 +73,8 @@ def counts(connection: sa.Connection, stream: str, run: int) -> tuple[int, int, 
 def latest(connection: sa.Connection, stream: str) -> int | None:
     """The last run that may have changed the stream's decisions."""
     query = sa.select(runs.c.run_id).where(runs.c.stream == stream, runs.c.kind != "reconstruct")
-    return connection.scalar(query.order_by(runs.c.run_id.desc()).limit(1))
+    run_id: int | None = connection.scalar(query.order_by(runs.c.run_id.desc()).limit(1))
+    return run_id
 
 
 def newly_rejected(connection: sa.Connection, stream: str, source: str, run: int) -> int:

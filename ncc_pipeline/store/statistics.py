@@ -30,7 +30,8 @@ _COUNTS = sa.text(f"""
     ) f
     CROSS JOIN LATERAL (SELECT * FROM ncc.decisions WHERE stream = :stream AND fragment_id = f.fragment_id LIMIT 1) d
     LEFT JOIN LATERAL (
-        SELECT * FROM ncc.trajectories WHERE d.position = 0 AND stream = :stream AND trajectory_id = d.fragment_id LIMIT 1
+        SELECT * FROM ncc.trajectories
+        WHERE d.position = 0 AND stream = :stream AND trajectory_id = d.fragment_id LIMIT 1
     ) t ON true
 """)
 _SAMPLE_WITHOUT_POINTS = sa.text(f"""

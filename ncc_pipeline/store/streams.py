@@ -37,7 +37,8 @@ _WITH_WORK = sa.text(f"""
     {_FED}, candidates AS (
         SELECT name, coalesce(source, name) AS source, feed, replay_through, created_at,
                greatest(
-                   CASE WHEN NOT :too_late THEN cursor_timestamp - (settings ->> 'repair_window')::float8 END, fixed_before
+                   CASE WHEN NOT :too_late THEN cursor_timestamp - (settings ->> 'repair_window')::float8 END,
+                   fixed_before
                ) AS repairable_from,
                coalesce(
                    (settings ->> 'horizon')::float8,
@@ -53,7 +54,8 @@ _WITH_WORK = sa.text(f"""
         ORDER BY last_timestamp LIMIT 1
     ) oldest ON true
     WHERE oldest.fragment_id IS NOT NULL OR feed IS NOT NULL OR replay_through IS NOT NULL
-       OR (SELECT min(first_timestamp) FROM ncc.trajectories WHERE stream = name AND pending_piece IS NOT NULL) IS NOT NULL
+       OR (SELECT min(first_timestamp) FROM ncc.trajectories WHERE stream = name AND pending_piece IS NOT NULL)
+          IS NOT NULL
        OR (SELECT min(last_timestamp) FROM ncc.trajectories WHERE stream = name AND provisional) < :clock - horizon
     ORDER BY coalesce(
         -- Since its last turn, so that one which always fails does not stay first.

@@ -80,14 +80,16 @@ def test_a_killed_worker_and_a_restarted_database_change_no_link_or_point(deploy
         deployment.airflow("dags", "pause", "ncc_online")
         seconds, log, checkpoints, *_, lag = table = np.array(samples).T
         print(
-            f"\n{fed[0] / SECONDS:.0f} fragments a second\nminute  lag, s  log, MB  checkpoints  fragments  inbox  results, MB"
+            f"\n{fed[0] / SECONDS:.0f} fragments a second"
+            "\nminute  lag, s  log, MB  checkpoints  fragments  inbox  results, MB"
         )
         for minute in range(SECONDS // 60):
             own = table[:, seconds // 60 == minute]
             sizes = "".join(f"{size / 1e6:11.0f}" for size in own[2:6, -1])
             print(f"{minute + 1:6} {own[6].max():7.0f} {np.ptp(own[1]) / 1e6:8.0f}  {sizes}")
         print(
-            f"median lag {np.median(lag[seconds > 60]):.0f} s; {np.ptp(log) / 1e6:.0f} MB of log, the trackers' included"
+            f"median lag {np.median(lag[seconds > 60]):.0f} s;"
+            f" {np.ptp(log) / 1e6:.0f} MB of log, the trackers' included"
         )
         for name, points in scenes.items():
             assert ncc.run(db, name, final=True).fragments == 0

@@ -24,6 +24,12 @@ SAME_POINTS = {
     "UTF-16 with tabs": POINTS.write_csv(separator="\t").encode("utf-16"),
     "semicolons and decimal commas": POINTS.write_csv(separator=";").replace(".", ",").encode(),
     "title and blank rows": ("Site 4, June\n\n" + CSV.replace("\na,", "\n,,,\n\na,")).encode(),
+    "thousands points": MILLISECONDS.with_columns(pl.col("timestamp").map_elements("{:_}".format, str))
+    .write_csv(separator=";")
+    .replace(".", ",")
+    .replace("_", ".")
+    .encode(),
+    "units twice, and a total": (CSV.replace("x,y\n", "x [ft],y [ft]\n,,ft,ft\n") + "Total,99,99,99").encode(),
     "other names": CSV.replace("fragment_id,timestamp,x,y", "Track ID, TIME (s), X [ft], Y [ft]").encode(),
     "shuffled": POINTS.sample(fraction=1, shuffle=True, seed=0).write_csv().encode(),
     "milliseconds": MILLISECONDS.write_csv().encode(),
@@ -116,6 +122,7 @@ def test_motchallenge_text_takes_its_rate_from_seqinfo(read, tmp_path, rest):
     ("content", "message"),
     [
         (b"", "is empty"),
+        ("id,t,x,y\n", "has no rows"),
         (b"PK\x03\x04....", "workbook"),
         (gzip.compress(CSV.encode())[:-30], "cut short"),
         (b"PAR1 and no more", "cannot be read"),

@@ -128,6 +128,7 @@ ON_THE_MAP = {
 }
 IN_AN_IMAGE = {
     "MOTChallenge": (lambda p: csv(p, header=False, a=FRAME, b=ID, c=LEFT, d=TOP, e=70, f=30, g=0.9), FPS),
+    "MOTChallenge with spaces": (lambda p: IN_AN_IMAGE["MOTChallenge"][0](p).replace(b",", b", "), FPS),
     "MOTChallenge with a header": (
         lambda p: csv(
             p, frame=FRAME, id=ID, bb_left=LEFT, bb_top=TOP, bb_width=70, bb_height=30, conf=1, x=-1, y=-1, z=-1

@@ -14,7 +14,10 @@ from ncc_pipeline.operations.administration import drop_stream
 from ncc_pipeline.pipeline.jobs import associate
 from tests.support import INSERT, PRESETS, START, InjectedError, crash_after, rows_of, site
 
-GROW = " ON CONFLICT (fragment_id, stream) DO UPDATE SET (timestamps, x, y) = (excluded.timestamps, excluded.x, excluded.y)"
+GROW = (
+    " ON CONFLICT (fragment_id, stream) DO UPDATE"
+    " SET (timestamps, x, y) = (excluded.timestamps, excluded.x, excluded.y)"
+)
 TIMES = st.integers(0, 300).map(lambda seconds: START + seconds)
 BATCH_SIZES = st.sampled_from([11, 30, 1000])
 END_SESSIONS = """

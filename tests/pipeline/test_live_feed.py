@@ -110,7 +110,8 @@ def test_a_scheduled_task_never_waits_for_a_stream(db, shared):
 
 def test_only_streams_with_work_are_scheduled_longest_waiting_first(db):
     db.sql(
-        "INSERT INTO ncc.fragments (stream, fragment_id, timestamps, x, y) SELECT n, 'a', '{}', '{}', '{}' FROM generate_series(1, 1100) n"
+        "INSERT INTO ncc.fragments (stream, fragment_id, timestamps, x, y)"
+        " SELECT n, 'a', '{}', '{}', '{}' FROM generate_series(1, 1100) n"
     )
     for name in ("open", "done", "paused", "second", "first"):
         db.insert(line("a", 0, 5), name)

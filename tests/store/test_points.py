@@ -55,7 +55,8 @@ def test_results_take_few_bytes_a_point(db):
     ncc.run(db, final=True)
     assert (
         db.value(
-            "SELECT sum(pg_column_size(x) + pg_column_size(y) + pg_column_size(filled_bits)) / sum(points)::float8 FROM ncc.pieces"
+            "SELECT sum(pg_column_size(x) + pg_column_size(y) + pg_column_size(filled_bits)) / sum(points)::float8"
+            " FROM ncc.pieces"
         )
         < 4
     )

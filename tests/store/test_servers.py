@@ -84,7 +84,8 @@ def test_each_role_can_do_its_job_and_no_more(superuser):
             (tracker, "SELECT * FROM ncc.fragments"),
             (
                 tracker,
-                "CREATE TEMP TABLE t (); CREATE TRIGGER t AFTER INSERT ON t FOR EACH ROW EXECUTE FUNCTION ncc.announce_fragment()",
+                "CREATE TEMP TABLE t (); CREATE TRIGGER t AFTER INSERT ON t"
+                " FOR EACH ROW EXECUTE FUNCTION ncc.announce_fragment()",
             ),
             (analyst, "DELETE FROM ncc.trajectories"),
             (worker, "DROP TABLE ncc.pieces"),
@@ -99,7 +100,8 @@ def test_a_roles_timeouts_and_date_style_are_overruled(db):
     strict = ncc.Database(make_conninfo(db.conninfo, options="-c statement_timeout=200 -c DateStyle=SQL,DMY"))
     ncc.load(strict, POINTS)
     db.sql(
-        "CREATE FUNCTION ncc.slowly() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.3); RETURN NULL; END'"
+        "CREATE FUNCTION ncc.slowly() RETURNS trigger LANGUAGE plpgsql"
+        " AS 'BEGIN PERFORM pg_sleep(0.3); RETURN NULL; END'"
     )
     db.sql("CREATE TRIGGER slow AFTER DELETE ON ncc.staged_decisions EXECUTE FUNCTION ncc.slowly()")
     ncc.run(strict, final=True)
@@ -153,7 +155,8 @@ def test_one_latin_1_byte_in_a_name_rejects_its_row_alone(superuser):
     with superuser("ENCODING SQL_ASCII LOCALE 'C' TEMPLATE template0") as db:
         db.insert(line("a", 0, 5))
         db.sql(
-            r"INSERT INTO ncc.fragments (stream, fragment_id, timestamps, x, y) VALUES (E'caf\xe9', 'a', '{1,2}', '{1,2}', '{1,2}')"
+            "INSERT INTO ncc.fragments (stream, fragment_id, timestamps, x, y)"
+            r" VALUES (E'caf\xe9', 'a', '{1,2}', '{1,2}', '{1,2}')"
         )
         assert [each["stream"] for each in status(db)] == [r"caf\351", "default"]
         assert "not UTF8" in " ".join(health(db, 600)[0].warnings)

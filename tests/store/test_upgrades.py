@@ -41,7 +41,10 @@ def test_a_database_stored_in_mid_stream_upgrades_and_resumes(url, revision):
 
 
 def test_what_the_first_release_stored_reads_as_it_did_and_a_kill_in_mid_upgrade_loses_nothing(url):
-    points = "SELECT stream, trajectory_id, timestamp, x, y, vx, speed, ax, filled FROM ncc.trajectory_points ORDER BY 1, 2, 3"
+    points = (
+        "SELECT stream, trajectory_id, timestamp, x, y, vx, speed, ax, filled"
+        " FROM ncc.trajectory_points ORDER BY 1, 2, 3"
+    )
     summaries = (
         "SELECT trajectory_id, points, mean_speed, residual, length FROM ncc.trajectory_summaries ORDER BY stream, 1"
     )

@@ -60,7 +60,7 @@ def link_misses(evidence: Evidence) -> tuple[Array, Array, Array]:
 
 
 def camera_errors(evidence: Evidence, model: Model, *, final: bool) -> Finding:
-    """The evidence was corrected by the settings' sensors, so this adds what is left. The first camera is taken as right."""
+    """Against the first camera. The evidence was corrected by the settings' sensors, so this adds what is left."""
     sensors, noise = model.settings.sensors, model.settings.position_noise
     cameras = evidence.fragments.table["camera"].to_numpy()
     before, after = cameras[evidence.earlier], cameras[evidence.later]

@@ -48,7 +48,8 @@ def too_noisy(measured: float, settings: Settings) -> list[str]:
     if measured <= 2 * settings.position_noise:
         return []
     return [
-        f"Positions err by about {measured:.2g}, and position_noise assumes {settings.position_noise:g}. Use {CALIBRATE}."
+        f"Positions err by about {measured:.2g}, and position_noise assumes {settings.position_noise:g}."
+        f" Use {CALIBRATE}."
     ]
 
 
@@ -57,7 +58,8 @@ def broken_seam(place: str, handed_over: int, broken: int) -> list[str]:
     if broken < ENOUGH or broken < _BROKEN * handed_over:
         return []
     return [
-        f"Links fail {place}: {broken:,} of {handed_over:,} tracks start anew there. A camera may be off; use {CALIBRATE}."
+        f"Links fail {place}: {broken:,} of {handed_over:,} tracks start anew there."
+        f" A camera may be off; use {CALIBRATE}."
     ]
 
 

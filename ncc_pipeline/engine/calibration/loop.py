@@ -100,7 +100,7 @@ def longest_of(fragments: Fragments) -> float:
 
 def calibrate_fragments(fragments: Fragments, kept: Mapping[str, Any], longest: float | None = None) -> Calibration:
     """`kept` are the settings that were given. `longest` is the longest fragment, if these are not all."""
-    sample, found = newest(fragments), {}
+    sample, found = newest(fragments), Findings()
     fixed = given(on_the_map(Settings(**kept), sample))
 
     def settings(**trial: Any) -> Settings:

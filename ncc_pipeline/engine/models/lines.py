@@ -17,7 +17,7 @@ class Lines(NamedTuple):
     t: Array  # the mean time
     values: Array  # [channel, line], at that time
     slopes: Array
-    count: Array
+    points: Array
     leverage: Array  # the sum of squared times from their mean
 
 
@@ -62,7 +62,7 @@ def fill_knots(fragments: Fragments, summaries: Summaries, unit: float, outlier:
     inner = (outlines["stop_knot"] - outlines["first_knot"] - 2).astype(np.int64)
     owner, part = np.repeat(np.arange(len(inner)), inner), concatenated_ranges(np.zeros_like(inner), inner)
     bounds = (starts[owner] + (stops - starts)[owner] * (part + edge) // inner[owner] for edge in (0, 1))
-    lines, places = fit_lines(fragments.points[:3], *bounds, outlier), outlines["first_knot"][owner] + 1 + part  # type: ignore[call-arg, arg-type]
+    lines, places = fit_lines(fragments.points[:3], *bounds, outlier), outlines["first_knot"][owner] + 1 + part  # type: ignore[call-arg]
     knots["t"][places], knots["x"][places], knots["y"][places] = lines.t, *lines.values / unit
 
 

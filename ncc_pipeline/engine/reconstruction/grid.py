@@ -61,7 +61,7 @@ def sample_rates(times: Array, spans: Array) -> Array:
     seconds = np.cumsum(np.where(regular, steps, 0), axis=1)[:, -1]
     rates = np.divide(regular.sum(axis=1), seconds, out=np.full(len(spans), np.inf), where=seconds > 0)
     rates = np.minimum(rates, _HIGHEST_INFERRED_RATE)
-    return np.where(np.abs(rates - np.rint(rates)) < 5e-4 * rates, np.rint(rates), rates)
+    return np.asarray(np.where(np.abs(rates - np.rint(rates)) < 5e-4 * rates, np.rint(rates), rates))
 
 
 def _divide(trajectories: pl.DataFrame, first_pieces: Array, rates: Array) -> tuple[Array, Array]:

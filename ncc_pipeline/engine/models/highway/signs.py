@@ -25,7 +25,7 @@ def _travel(fragments: Fragments) -> Array:
     """How far each went in x and y, by a line through its points."""
     starts, stops = fragments.spans.T
     lines = fit_lines(fragments.points[: Y + 1], starts, stops)
-    return np.asarray(lines.slopes * np.sqrt(12 * lines.leverage / lines.count))
+    return np.asarray(lines.slopes * np.sqrt(12 * lines.leverage / lines.points))
 
 
 def share_along_x(fragments: Fragments) -> float | None:
@@ -93,7 +93,7 @@ def views(fragments: Fragments, foot: float) -> list[tuple[float, float]]:
     first, last = float(np.quantile(low, 0.002)), float(np.quantile(high, 0.998))
     starts = [start for start in starts if start > first + 2 * _SEAM_FEET]
     stops = [stop for stop in stops if stop < last - 2 * _SEAM_FEET]
-    seams = []
+    seams: list[tuple[float, float]] = []
     for distance, stop, start in sorted((abs(stop - start), stop, start) for stop in stops for start in starts):
         if distance < _FARTHEST_HAND_OVER and all(stop != other[0] and start != other[1] for other in seams):
             seams.append((stop, start))

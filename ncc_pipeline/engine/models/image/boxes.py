@@ -1,4 +1,4 @@
-"""A trajectory's boxes: as observed but for their jitter, and across those holes where a straight line is likely to be right."""
+"""A trajectory's boxes: as observed but for their jitter, and across holes where a straight line is likely right."""
 
 import math
 from typing import Any
@@ -63,7 +63,7 @@ def _jitter(values: Array) -> float:
 
 
 def hole_terms(seen: Array, sizes: Array, before: Array) -> Terms:
-    """For the holes after these points of a trajectory. `sizes` are the logarithms of each point's breadth and height."""
+    """For the holes after these points of a trajectory. `sizes` are the logarithms of breadths and heights."""
     after, count = before + 1, seen.shape[1]
     seconds, size = seen[T, after] - seen[T, before], np.exp((sizes[:, before] + sizes[:, after]) / 2)
     across = (seen[X : Y + 1, after] - seen[X : Y + 1, before]) / size

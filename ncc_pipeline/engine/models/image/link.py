@@ -123,7 +123,7 @@ class Pricing:
         return np.asarray(_OTHER_CLASS * ((one != other) & (one != NO_CLASS) & (other != NO_CLASS)))
 
     def _overlaps(self, pairs: Pairs) -> tuple[Pairs, Array]:
-        """One camera sees an object once. So two tracks at once are one object only if they have all but the same box."""
+        """One camera sees an object once. So two tracks at once are one only if they have all but the same box."""
         outlines, ends = self.summaries.outlines, self.summaries.ends
         sizes = np.abs(
             [

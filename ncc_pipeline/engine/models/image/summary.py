@@ -80,7 +80,7 @@ def summarise(fragments: Fragments, summaries: Summaries, settings: Settings) ->
         )
         # Errors last for some frames, so many points say little more than a few.
         noise = settings.position_noise**2 + outlines["jitter"] ** 2
-        doubt = noise * np.sqrt(lines.count) / np.maximum(lines.leverage, 1e-9)
+        doubt = noise * np.sqrt(lines.points) / np.maximum(lines.leverage, 1e-9)
         belief = _TOP_SPEED**2 / (_TOP_SPEED**2 + doubt)
         end["vx"], end["vy"], end["growth"] = belief * lines.slopes[[0, 1, 3]]
         end["position_variance"], end["speed_variance"] = noise, belief * doubt

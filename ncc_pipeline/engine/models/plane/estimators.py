@@ -121,7 +121,7 @@ def _fitted(misses: motion.Misses, weights: Array, start: Motion) -> Motion:
 
         best = minimize(misfit, logs, method="L-BFGS-B", bounds=list(zip(_LOWEST, _HIGHEST)), options={"ftol": 1e-6}).x
         spreads[name] = Spread(**dict(zip(Spread.model_fields, map(rounded, np.exp(best) * used))))
-    return Motion(**spreads)
+    return Motion.model_validate(spreads)
 
 
 def _ghosts(evidence: Evidence) -> Findings:

@@ -78,7 +78,7 @@ class Pricing:
             along[long] = joint - across[long]
         timing = tails["odds"] + heads["odds"] - np.log(gap_density(np.maximum(pairs.gap, 0), self.settings))
         timing[pairs.gap < 0] = self._together(pairs.where(pairs.gap < 0))
-        # The densities spread over ground that no object takes. So turning up where traffic does says more than they show.
+        # The densities spread over ground that no object takes. So turning up in the traffic says more than they show.
         across += self.settings.confinement * np.minimum(np.abs(place(heads) - place(tails)) / _ASTRAY, 1.0)
         return pairs, np.array([timing, -along, -across, -self._likeness(pairs)])
 

@@ -25,7 +25,9 @@ _BEARING_SPEED = 1.0  # m/s: below it, where an object last went says more than 
 
 
 def _motion(*spreads: tuple[float, ...]) -> Motion:
-    return Motion(**{name: Spread(**dict(zip(Spread.model_fields, values))) for name, values in zip(SPREADS, spreads)})
+    return Motion.model_validate(
+        {name: Spread(**dict(zip(Spread.model_fields, values))) for name, values in zip(SPREADS, spreads)}
+    )
 
 
 # For an `acceleration_noise` of 1 m/s².
@@ -80,7 +82,7 @@ def log_density(misses: Misses, which: int, spread: Array, scale: float = 1.0) -
 
 
 def or_swerving(misses: Misses, along: Array, across: Array) -> Array:
-    """Mix these log densities with those of an object that turns twice, or stops and goes: then all four misses are large."""
+    """Mix in the log density of an object that turns twice, or stops and goes: then all four misses are large."""
     change = misses.noise[0] + (_SWERVE[0] + _SWERVE[1] * misses.speed) ** 2 * np.minimum(misses.elapsed, 3.0)
     miss = misses.noise[2] + _SWERVE_MISS * change * misses.elapsed**2
     squares = (misses.values[0] ** 2 + misses.values[1] ** 2) / change + (

@@ -41,7 +41,7 @@ def _stretches(evidence: Evidence) -> list[Array]:
     )
     sure = (evidence.confidence > _SURE) & (chords < _LONGEST_SPANNED)
     before, runs = dict(zip(evidence.later[sure], evidence.earlier[sure])), dict[int, Array]()
-    for row in np.flatnonzero(evidence.originals):
+    for row in np.flatnonzero(evidence.originals).tolist():
         own, earlier = (
             knots[outlines["first_knot"][row] : outlines["stop_knot"][row]],
             runs.pop(before.get(row, -1), knots[:0]),
@@ -98,7 +98,7 @@ def with_guides(
     ways: list[list[Array]] = [[] for _ in earlier]
     for path in filter(len, (_dense(vertices / unit) for vertices in paths)):
         start, stop = (_joins(path, ends) for ends in (tails, heads))
-        for index in np.flatnonzero((start >= 0) & (stop > start)):
+        for index in np.flatnonzero((start >= 0) & (stop > start)).tolist():
             ways[index].append(path[start[index] : stop[index] + 1])
     rows, guides = [], []
     for index, own in enumerate(ways):

@@ -58,7 +58,7 @@ def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: fl
         lines = Lines(*(np.where(steady, *both) for both in zip(long, short)))
         end["t"], end["scale"] = lines.t, 1.0
         (end["x"], end["y"]), (end["vx"], end["vy"]) = lines.values / unit, lines.slopes / unit
-        end["position_variance"] = (JITTER * noise) ** 2 / lines.count
+        end["position_variance"] = (JITTER * noise) ** 2 / lines.points
         end["speed_variance"] = (JITTER * noise) ** 2 / np.maximum(lines.leverage, 1e-9) + (_DRIFT * noise) ** 2
     fill_knots(fragments, summaries, unit, _OUTLIER * noise * unit)
     if not len(outlines):
