@@ -132,9 +132,12 @@ COMMENT ON COLUMN ncc.trajectory_points.latitude IS 'WGS 84, if the stream has a
 CREATE OR REPLACE FUNCTION ncc.points_between(in_stream text, since timestamptz, until timestamptz)
 RETURNS SETOF ncc.trajectory_points LANGUAGE sql STABLE AS $$
     SELECT t.stream, t.trajectory_id, p.*
-    FROM ncc.trajectories t, ncc.points_of(t, date_part('epoch', since), date_part('epoch', until)) p
-    WHERE t.stream = in_stream AND t.period && tstzrange(since - interval '5 s', until, '[]')
-      AND p.time BETWEEN since AND until
+    FROM (
+        SELECT stream, trajectory_id, t AS whole FROM ncc.trajectories t
+        WHERE stream = in_stream AND period && tstzrange(since - interval '5 s', until, '[]')
+        OFFSET 0  -- or a query that groups by trajectory would walk the whole stream in that order
+    ) t, ncc.points_of(whole, date_part('epoch', since), date_part('epoch', until)) p
+    WHERE p.time BETWEEN since AND until
 $$;
 
 CREATE FUNCTION ncc.positions_at(in_stream text, instant timestamptz)

@@ -12,6 +12,7 @@ import pytest
 import ncc_pipeline
 from ncc_pipeline.analysis.demo import run_demo
 from ncc_pipeline.cli.main import ncc as command_line
+from ncc_pipeline.evaluation.roundabout_simulator import Roundabout, simulate_roundabout
 from ncc_pipeline.evaluation.scenes import simulate
 from ncc_pipeline.pipeline.progress import silent
 from tests.support import NCC, ROOT, START, Sandbox, line
@@ -39,6 +40,7 @@ def output_of(command, url, folder):
 def demo(new_database):
     with Sandbox(new_database()) as db:
         run_demo(db, "highway", 0, silent)
+        run_demo(db, "roundabout", 0, silent)
         yield db
 
 
@@ -91,6 +93,29 @@ def test_flow_and_mean_speed(recipe, truth):
     assert list(found["mean_speed"]) == pytest.approx(list(expected["speed"]), abs=0.5)
 
 
+@pytest.fixture(scope="module")
+def movements():
+    """The arms by which each simulated vehicle came and went."""
+    quarter = (pl.arctan2("y", "x").degrees() / 90).round().cast(pl.Int64) % 4
+    arm = quarter.replace_strict(dict(enumerate(["east", "north", "west", "south"])))
+    return simulate_roundabout(seed=0).truth.group_by("object_id").agg(origin=arm.first(), destination=arm.last())
+
+
+def test_counts_across_a_line(recipe, movements):
+    assert dict(recipe("Counts across a line").rows()) == {
+        "to the left": movements.filter(origin="east").height,
+        "to the right": movements.filter(destination="east").height,
+    }
+
+
+def test_turning_movements_by_class(recipe, movements):
+    found = recipe("Turning movements by class")
+    counts = found.group_by("origin", "destination").agg(pl.sum("objects"))
+    assert sorted(counts.rows()) == sorted(movements.group_by("origin", "destination").len().rows())
+    by_class = found.group_by("object_class").agg(pl.sum("objects")).sort("objects")["object_class"]
+    assert (set(by_class), by_class[-1]) == ({"car", "truck", "bicycle"}, "car")
+
+
 def test_doubtful_links(recipe, demo):
     assert (
         list(recipe("Doubtful links")["confidence"])
@@ -102,7 +127,8 @@ def test_feeding_a_stream_and_its_lag(recipe, demo):
     demo.sql(examples("sql", "sql")["Feed a stream"])
     ncc_pipeline.run(demo, "north")
     demo.insert(line("later", 20, 31), "north")
-    assert recipe("The lag of each stream").select("name", "backlog_seconds").rows() == [("demo", 0), ("north", 30)]
+    lags = dict(recipe("The lag of each stream").select("name", "backlog_seconds").rows())
+    assert lags == {"demo": 0, "demo-roundabout": 0, "north": 30}
 
 
 def test_what_changed_since_a_run(recipe, demo):
@@ -125,12 +151,41 @@ def test_time_ranges_use_the_index_once_a_stream_is_long(demo, title):
 
 
 def test_the_readme_takes_a_file_to_trajectories(url, tmp_path):
-    script = examples("README", "sh")["Stitch your own fragments"].replace("source .venv/bin/activate", "")
+    script = examples("README", "sh")["Files that you want to query"]
     printed = output_of(["bash", "-ec", script], url, tmp_path)
     assert "Verified" in printed
     assert "(12 rows)" in printed
     assert pl.read_csv(tmp_path / "trajectories.csv")["trajectory_id"].n_unique() == 12
     assert "Trajectories towards greater x: 12" in (tmp_path / "report.html").read_text()
+
+
+def test_the_readme_stitches_a_highway_a_junction_and_a_video(url, tmp_path):
+    scripts, junction = examples("README", "sh"), simulate_roundabout(Roundabout(vehicles=20, seconds=80))
+    junction.points.write_csv(tmp_path / "junction.csv")
+    boxes = (f"{frame},{1 + frame // 50},{100 + 3 * frame},200,40,90,0.9\n" for frame in range(1, 99) if frame % 50 < 45)
+    (tmp_path / "tracks.txt").write_text("".join(boxes))
+    script = "".join(scripts[title] for title in ("A highway", "A junction", "A video"))
+    assert re.findall(r": (\d+) trajectories;", output_of(["bash", "-ec", script], url, tmp_path)) == ["12", "20", "1"]
+
+
+def test_the_examples_of_calibration(url, tmp_path):
+    printed = output_of(["bash", "-ec", "".join(examples("calibration", "sh").values())], url, tmp_path)
+    assert "site: 48 new fragments" in printed
+    assert "has these settings" in printed
+
+
+def test_the_examples_of_operations(url, tmp_path):
+    with Sandbox(url) as db:
+        db.sql("""
+            CREATE SCHEMA lab;
+            CREATE TABLE lab."Detections" AS
+            SELECT track, to_timestamp(1.7e9 + 1000 * track + tick) AS seen_at, 5.0 * tick AS east, 0.0 AS north
+            FROM generate_series(1, 3) track, generate_series(0, 9) tick
+        """)
+    printed = output_of(["bash", "-ec", "".join(examples("operations", "sh").values())], url, tmp_path)
+    assert "gate: 2 new fragments" in printed  # the newest track may still grow
+    assert "Dropped 1 fragments" in printed
+    assert (tmp_path / "backup.sql.gz").stat().st_size > 1000
 
 
 def test_the_python_examples_print_what_their_comments_say(url, tmp_path):
@@ -142,14 +197,15 @@ def test_the_python_examples_print_what_their_comments_say(url, tmp_path):
 def test_the_settings_examples_and_defaults(url, tmp_path):
     script = "".join(examples("settings", "sh").values())
     assert "Dropped stream trial" in output_of(["bash", "-ec", script], url, tmp_path)
-    rows = re.findall(r"(?m)^\| `(\w+)` \| (\S+) \| ?(\S*) \|", PAGES["settings"].read_text())
-
-    def shown(preset):
+    tables = PAGES["settings"].read_text().partition("## Every preset")[2]
+    rows = {name: cells.split("|")[:-1] for name, cells in re.findall(r"(?m)^\| `(\w+)` \|(.*)\|$", tables)}
+    for place, preset in enumerate(("highway", "plane", "pixels")):
         values = ncc_pipeline.Settings(preset=preset).model_dump()
-        return {name: "unset" if value is None else str(value).removesuffix(".0") for name, value in values.items()}
-
-    assert {name: default for name, default, _ in rows} == shown("highway")
-    assert {name: pixels or default for name, default, pixels in rows} == shown("pixels")
+        shown = {name: {None: "unset", (): "empty"}.get(value, str(value)) for name, value in values.items()}
+        for name, cells in rows.items():
+            if place < len(cells):
+                assert (cells[place].strip() or cells[0].strip()) == shown[name].removesuffix(".0"), name
+        assert set(rows) == set(shown)
 
 
 def test_every_command_and_public_name_is_documented():

@@ -23,15 +23,15 @@ LINK = {
     "any": -0.56,
     "log_gap": -0.63,
     "overlapping": 0.23,
-    "at_edge": -0.47,
+    "at_edge": -0.46,
     "crossing": -0.57,
     "log_shorter": 0.18,
     "log_longer": -0.15,
     "bridging": -0.49,
     "deforming": 0.26,
     "log_unrest": -0.18,
-    "nearness": 0.16,
-    "parked": 0.64,
+    "nearness": 0.17,
+    "parked": 0.49,
     "height": 0.42,
 }
 FILL = {"any": 0.73, "log_seconds": 0.62, "log_distance": -0.05, "log_bend": -0.84, "resizing": -1.07}
