@@ -75,6 +75,48 @@ def test_whole_tracks_come_through_alone_and_where_they_were(scene):
     assert result.trajectories["residual"].max() < 0.1
 
 
+def waiting_at_zero(arrival, wait):
+    """Along y at 8 m/s, and with a `wait` also braking and starting at 2 m/s²."""
+
+    def path(seconds):
+        to_go, gone = (np.maximum(each, 0) for each in (arrival - seconds, seconds - arrival - wait))
+        ahead, behind = (np.where(each < 4, each**2, 8 * each - 16) if wait else 8 * each for each in (gone, to_go))
+        return 1j * (ahead - behind)
+
+    return path
+
+
+def test_cars_that_wait_for_a_minute_under_a_tree_come_out_whole():
+    parts = []
+    for car in range(30):
+        arrival, wait = 100.0 * car + 10, (0, 0, 45 + car)[car % 3]
+        whole = track(f"{car}", arrival - 8, arrival + wait + 8, waiting_at_zero(arrival, wait), 0.1)
+        side = pl.when(pl.col("y") < 0).then(pl.lit(f"{car}a")).otherwise(pl.lit(f"{car}b"))
+        parts.append(whole.filter(pl.col("y").abs() > 6).with_columns(fragment_id=side))
+    points = pl.concat(parts)
+    learned = calibrate(points, PLANE)
+    assert [round(each.into.y) < -6 < 6 < round(each.out_of.y) for each in learned.hideouts] == [True]
+    assert sorted(chains(stitch(points, learned).links)) == sorted([f"{car}a", f"{car}b"] for car in range(30))
+
+
+def test_a_car_that_waits_unseen_stops_and_does_not_overshoot():
+    path = waiting_at_zero(10, 12)
+    points = stitch(pl.concat([track("a", 0, 7.5, path), track("b", 24.5, 32, path)]), PLANE).points
+    assert points["trajectory_id"].n_unique() == 1
+    assert np.abs(points["y"].to_numpy() - path(points["timestamp"].to_numpy() - START).imag).max() < 1
+
+
+def test_a_walker_who_leaves_where_none_did_before_is_not_taken_for_one_who_comes(scene):
+    leaving = track("leaving", 100, 110, lambda seconds: 6j + 60 + 1.3 * (seconds - 100), 0.2)
+    coming = track("coming", 113, 123, lambda seconds: 6j + 73 - 1.3 * (seconds - 113), 0.2)
+    points = pl.concat([scene.points, leaving, coming], how="diagonal")
+    assert ["leaving"] in chains(stitch(points, calibrate(points)).links)
+
+
+def test_a_single_point_is_kept():
+    assert linked(track("once", 3, 3, lambda seconds: seconds + 0j)) == [["once"]]
+
+
 def test_a_turn_is_linked_and_has_its_heading():
     def circling(seconds):
         return 20 * np.exp(0.3j * seconds)

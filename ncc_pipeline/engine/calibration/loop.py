@@ -125,10 +125,12 @@ def calibrate_fragments(fragments: Fragments, kept: Mapping[str, Any], longest: 
                 wide = settings(position_noise=max(net * one_foot(settings()), settings().position_noise))
                 evidence = Evidence.of(sample, associate(sample, wide), model_of(wide))
                 found["sensors"] = camera_errors(evidence, model_of(wide), final=not net)
+        unlinked = found
         for rounds_left in reversed(range(model_of(settings()).rounds)):
             model = model_of(settings())
             decisions = associate(sample, settings(link_bonus=model.optimism(rounds_left)))
-            found |= model.estimates(Evidence.of(sample, decisions, model), rounds_left)
+            # What only an earlier round found rests on links that are gone.
+            found = unlinked | model.estimates(Evidence.of(sample, decisions, model), rounds_left)
     result = settings()
     findings = found | {
         name: Finding(getattr(result, name), "as given, or as the format says" if name in kept else "from the degrees")

@@ -19,8 +19,8 @@ from ncc_pipeline.engine.calibration.evidence import (
 )
 from ncc_pipeline.engine.models.highway.signs import units_by_sizes
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
-from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, velocity, wiggles
-from ncc_pipeline.engine.models.plane import gates, motion, paths
+from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, wiggles
+from ncc_pipeline.engine.models.plane import motion, paths, places
 from ncc_pipeline.engine.models.plane.parameters import Motion, Spread
 from ncc_pipeline.engine.models.plane.summary import BRIEF_SECONDS, JITTER, OFFSET, TOP_SPEED
 from ncc_pipeline.fragments import Array, Fragments
@@ -30,8 +30,6 @@ ROUNDS = len(OPTIMISM)
 
 _LEAST_NOISE = 0.03  # metres
 _CUT_GAPS = (0.5, 6.0)  # seconds
-_ELSEWHERE = 0.005  # nearness to a gate
-_ASTRAY = 0.6  # of its speed, and of the distance that it covers in a second
 _DOUBTFUL, _MANY_DOUBTFUL = 0.7, 0.25  # a confidence, and a share of the links
 _GHOSTS = 5.0  # enough to exclude a brief fragment, unless a link vouches for it
 _MOST_CLASSES = 12
@@ -56,7 +54,7 @@ def first_estimates(fragments: Fragments, model: Model) -> Findings:
 
 
 def estimates(evidence: Evidence, model: Model, rounds_left: int) -> Findings:
-    found = _confinement(evidence) | _ghosts(evidence) | _gates(evidence, model)
+    found = places.confinement(evidence) | _ghosts(evidence) | places.learn(evidence, model.unit)
     if not rounds_left:
         found |= paths.learn(evidence, model.unit)
     if len(evidence.later) < ENOUGH:
@@ -73,7 +71,7 @@ def estimates(evidence: Evidence, model: Model, rounds_left: int) -> Findings:
     # Tracks that were smoothed show less noise than they have. Two that overlap show it all.
     if len(apart := np.abs(link_misses(evidence)[0][evidence.gaps < 0]) * model.unit) >= ENOUGH:
         noise = math.sqrt(np.mean(np.minimum(apart, 3 * np.median(apart)) ** 2)) / 2 / OFFSET
-        if noise > model.settings.position_noise:
+        if noise > max(jitter_noise(evidence.fragments)[0], _LEAST_NOISE * model.unit):
             found["position_noise"] = measured(noise, len(apart), "overlaps")
     return found
 
@@ -152,57 +150,6 @@ def _confusion(evidence: Evidence) -> Findings:
     by_chance = 1 - ((counts / counts.sum()) ** 2).sum()
     confusion = (np.count_nonzero((one != other) & known) + 1) / (known.sum() + 2) / by_chance
     return {"class_confusion": Finding(rounded(min(confusion, 0.95)), f"from {known.sum():,} links")}
-
-
-def _gates(evidence: Evidence, model: Model) -> Findings:
-    ends, (head_rows, born), (tail_rows, gone) = evidence.summaries.ends, evidence.heads(), evidence.tails()
-    if min(len(head_rows), len(tail_rows)) < ENOUGH:
-        return {}
-    heads, tails = ends[head_rows, HEAD], ends[tail_rows, TAIL]
-    entries, exits = gates.clusters(heads[born], model.unit), gates.clusters(tails[gone], model.unit)
-    # One end less in each, as an end is no evidence for itself.
-    rates = [(members.sum() - 1) / evidence.seconds for _, members in entries]
-    nears = [gates.nearness(tails, gate, model.unit) for gate, _ in exits]
-    shares = [max(near[gone].sum() - 0.5, 0.1) / (near.sum() + 0.5) for near in nears]
-    inside = np.max([np.zeros(len(tails)), *nears], axis=0) < _ELSEWHERE
-    nearest = np.max([np.zeros(len(heads)), *(gates.nearness(heads, gate, model.unit) for gate, _ in entries)], axis=0)
-    strays = np.count_nonzero(born & (nearest < _ELSEWHERE))
-    birth_cost = _entropy(heads) - math.log((strays + 0.5) / evidence.seconds)
-    return {
-        "entries": Finding(gates.weighted(entries, rates), f"{len(entries)} places, from {born.sum():,} trajectories"),
-        "exits": Finding(gates.weighted(exits, shares), f"{len(exits)} places, from {gone.sum():,} trajectories"),
-        "birth_cost": Finding(round(birth_cost, 1), f"from {strays:,.0f} trajectories that begin elsewhere"),
-        "exit_share": Finding(
-            rounded(((gone & inside).sum() + 0.5) / (inside.sum() + 2.5)), f"from {inside.sum():,} ends"
-        ),
-    }
-
-
-def _confinement(evidence: Evidence) -> Findings:
-    """How much more room the traffic would fill if it swerved freely for a few seconds."""
-    heads = evidence.summaries.ends[:, HEAD]
-    if len(heads := heads[np.abs(velocity(heads)) > 0.5]) < ENOUGH:
-        return {}
-    blurred, turn = heads.copy(), np.random.default_rng(0).normal(size=(2, len(heads), 2)) @ [1, 1j]
-    for prefix, change in zip(("", "v"), turn * velocity(heads) * _ASTRAY):
-        blurred[f"{prefix}x"] += change.real
-        blurred[f"{prefix}y"] += change.imag
-    return {
-        "confinement": Finding(
-            round(max(_entropy(blurred) - _entropy(heads), 0.0), 1), f"from {len(heads):,} fragments"
-        )
-    }
-
-
-def _entropy(heads: Array) -> float:
-    """The log of the volume of places and velocities that traffic fills, by the distance to near neighbours."""
-    from scipy.spatial import KDTree
-    from scipy.special import digamma
-
-    seconds, rank = 3.0, 5  # in which a difference of velocity becomes one of place
-    states = np.column_stack([heads["x"], heads["y"], seconds * heads["vx"], seconds * heads["vy"]])
-    radius = np.maximum(KDTree(states).query(states, [rank + 1])[0], 0.5)
-    return float(np.mean(np.log(np.pi**2 / 2 * radius**4 / seconds**2)) + math.log(len(heads)) - digamma(rank))
 
 
 def misfits(evidence: Evidence, model: Model) -> list[str]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ncc_pipeline.engine.models.lines import place, velocity
+from ncc_pipeline.engine.models.plane import border
 from ncc_pipeline.engine.models.plane.parameters import Gate
 from ncc_pipeline.fragments import Array
 from ncc_pipeline.settings import Settings
@@ -29,21 +30,28 @@ def nearness(ends: Array, gate: Gate, unit: float) -> Array:
     return 1 / (1 + _squares(ends, complex(gate.x, gate.y) / unit, complex(gate.vx, gate.vy) / unit, spreads) / 8) ** 6
 
 
+def volume(gate: Gate, unit: float) -> float:
+    """The integral of `nearness` over places and velocities."""
+    return 3.2 * np.pi**2 * gate.along * gate.across * gate.speed_spread**2 / unit**4
+
+
 def entering_odds(heads: Array, settings: Settings, unit: float) -> Array:
     """The log density of new objects, per second, square metre and square of m/s."""
-    density = np.full(len(heads), np.exp(-settings.birth_cost))
+    at_border = border.crossing(heads, settings.border, unit, -1)
+    density = np.exp(-settings.birth_cost) + at_border * np.exp(-settings.border_birth_cost)
     for gate in settings.entries:
-        volume = 3.2 * np.pi**2 * gate.along * gate.across * gate.speed_spread**2 / unit**4
-        density += gate.weight * nearness(heads, gate, unit) / volume
+        density += gate.weight * nearness(heads, gate, unit) / volume(gate, unit)
     return np.asarray(np.log(density))
 
 
 def leaving_odds(tails: Array, settings: Settings, unit: float) -> Array:
     """The log-odds that an object has left, and is not just hidden."""
-    leaving, total = np.full(len(tails), _FAR_FROM_ANY * settings.exit_share), np.full(len(tails), _FAR_FROM_ANY)
+    at_border = border.crossing(tails, settings.border, unit, 1)
+    leaving = _FAR_FROM_ANY * settings.exit_share + at_border * max(settings.border_exit_share, settings.exit_share)
+    total = _FAR_FROM_ANY + at_border
     for gate in settings.exits:
         near = nearness(tails, gate, unit)
-        leaving, total = leaving + min(gate.weight, 0.999) * near, total + near
+        leaving, total = leaving + min(max(gate.weight, settings.exit_share), 0.999) * near, total + near
     return np.asarray(np.log(leaving / (total - leaving)))
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from ncc_pipeline.engine.models.interface import HEAD, LINK, TAIL, Summaries
 from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, places_at, student, velocity
 from ncc_pipeline.engine.models.pairs import Pairs
-from ncc_pipeline.engine.models.plane import motion
+from ncc_pipeline.engine.models.plane import gates, hideouts, motion
 from ncc_pipeline.engine.models.plane.summary import OFFSET
 from ncc_pipeline.fragments import Array
 from ncc_pipeline.settings import Settings
@@ -36,6 +36,8 @@ class Pricing:
             (place(end), velocity(end), end["t"].copy()) for end in (self.heads, self.tails)
         )
         self.circles = np.array(summaries.outlines["middle"]), np.array(summaries.outlines["radius"])
+        self.going_in = hideouts.nearness(self.tails, [each.into for each in settings.hideouts], unit)
+        self.coming_out = hideouts.nearness(self.heads, [each.out_of for each in settings.hideouts], unit)
         learned = {class_code(each.object_class): each for each in settings.motions}
         known = learned or {class_code(name): motion.ON_FOOT for name in motion.WALKERS}
         motions = [known.get(NO_CLASS, motion.ANYTHING), *known.values()]
@@ -61,6 +63,9 @@ class Pricing:
         slack = 1.0 + 8 * self.noise + moving * (1.5 + 0.25 * np.abs(mean) + 0.6 * np.abs(after - before))
         near = (np.abs(way - moving * mean) < slack) | (np.abs(way - elapsed * mean) < slack)
         bridged = np.abs(way - (elapsed - np.maximum(pairs.gap, 0)) * mean)
+        if self.settings.hideouts:
+            near |= self.going_in.sum(axis=0)[pairs.earlier] * self.coming_out.sum(axis=0)[pairs.later] > 0
+            bridged = np.minimum(bridged, np.abs(way))
         return pairs.where(near & (bridged <= self.settings.max_gap_distance / self.unit))
 
     def _gaps(self, pairs: Pairs) -> tuple[Pairs, Array]:
@@ -80,7 +85,17 @@ class Pricing:
         timing[pairs.gap < 0] = self._together(pairs.where(pairs.gap < 0))
         # The densities spread over ground that no object takes. So turning up in the traffic says more than they show.
         across += self.settings.confinement * np.minimum(np.abs(place(heads) - place(tails)) / _ASTRAY, 1.0)
+        if self.settings.hideouts:
+            along = np.logaddexp(along, self._hiding(pairs) + timing - tails["odds"] - heads["odds"] - across)
         return pairs, np.array([timing, -along, -across, -self._likeness(pairs)])
+
+    def _hiding(self, pairs: Pairs) -> Array:
+        """The log density of the later one's start and its time, if the earlier has waited in a hideout."""
+        density = np.zeros(len(pairs.gap))
+        for hideout, going, coming in zip(self.settings.hideouts, self.going_in, self.coming_out):
+            scale = hideout.into.weight / gates.volume(hideout.out_of, self.unit)
+            density += scale * going[pairs.earlier] * coming[pairs.later]
+        return np.asarray(np.log(density * hideouts.wait_density(pairs.gap) * (pairs.gap > 1.0) + 1e-300))
 
     def _either_class(self, pairs: Pairs, tails: Array, heads: Array, elapsed: Array | None) -> Array:
         """Log densities along and across. Where the two classes differ, either may be the true one."""

@@ -44,6 +44,13 @@ class Gate(Parameters):
     weight: float = Field(ge=0)  # of an entry, objects a second; of an exit, the share of tracks there that leave
 
 
+class Hideout(Parameters):
+    """A hidden stretch in which objects wait. The weight of `into` is the share of the tracks there that do."""
+
+    into: Gate
+    out_of: Gate
+
+
 class PlaneParameters(Parameters):
     class_confusion: float = Field(default=0.1, gt=0, lt=1, description="Share of fragments with a wrong class.")
     exit_share: float = Field(default=0.2, gt=0, lt=1, description="Share of tracks that leave, away from the exits.")
@@ -56,6 +63,12 @@ class PlaneParameters(Parameters):
     motions: tuple[Motion, ...] = Field(default=(), description="How each class moves while it is hidden.")
     entries: tuple[Gate, ...] = Field(default=(), description="Where objects enter.")
     exits: tuple[Gate, ...] = Field(default=(), description="Where they leave.")
+    hideouts: tuple[Hideout, ...] = Field(default=(), description="Hidden stretches in which they wait.")
+    border: tuple[tuple[float, float], ...] = Field(
+        default=(), description="The corners of a convex area that holds all that is seen, anticlockwise."
+    )
+    border_birth_cost: float = Field(default=10.0, ge=-100, le=100, description="As `birth_cost`, at the border.")
+    border_exit_share: float = Field(default=0.9, gt=0, lt=1, description="As `exit_share`, at the border.")
     paths: tuple[tuple[tuple[float, float], ...], ...] = Field(
         default=(), description="The ways that objects take, as points. Gaps are filled along them."
     )

@@ -8,7 +8,7 @@ import polars as pl
 from ncc_pipeline.engine.calibration.evidence import Evidence, Findings
 from ncc_pipeline.engine.models.interface import HEAD, KNOT, TAIL, Limits, Model, Resume, Summaries
 from ncc_pipeline.engine.models.pairs import candidates_of
-from ncc_pipeline.engine.models.plane import estimators, gates, link, paths, summary
+from ncc_pipeline.engine.models.plane import estimators, gates, guides, link, summary
 from ncc_pipeline.engine.reconstruction.sampling import Pieces, cubic
 from ncc_pipeline.engine.reconstruction.smooth import SPACING, finished, fit_for, fit_splines
 from ncc_pipeline.fragments import Array, Fragments
@@ -25,6 +25,7 @@ class PlaneModel(Model):
     """Objects go on along an arc, with errors that grow with time and speed as each class's `Motion` says."""
 
     records = (summary.OUTLINE, summary.END, KNOT)
+    fewest_points = 1
     rounds = estimators.ROUNDS
 
     @property
@@ -46,10 +47,10 @@ class PlaneModel(Model):
 
     def reconstruct(self, members: Fragments, resume: Resume) -> Pieces:
         settings = self.settings
-        if settings.paths and len(members):
+        if len(members):
             members = members.with_table(members.table.sort("trajectory_id", "last_timestamp", "fragment_id"))
             ways = [np.array([complex(*vertex) for vertex in path], complex) for path in settings.paths]
-            members = paths.with_guides(members, self.summarise(members), ways, self.unit, settings.max_gap)
+            members = guides.with_guides(members, self.summarise(members), ways, self.unit, settings.max_gap)
         fit = fit_for(settings, self.unit, _NOISE_SHARE, _ACCELERATION_SECONDS, _SPEED_SECONDS, isotropic=True)
         pieces, grid = fit_splines(members, resume, settings, fit, limit=None, still=min(_STILL * fit.noise, _STILLEST))
         return finished(self._with_headings(pieces, grid.pieces["seconds"]), grid, settings)

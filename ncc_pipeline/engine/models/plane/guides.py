@@ -1,0 +1,104 @@
+"""Points that lead a spline across a gap: along the paths that others took, and with a stop if there was one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from ncc_pipeline.engine.models.interface import HEAD, TAIL, Summaries
+from ncc_pipeline.engine.models.lines import place, velocity
+from ncc_pipeline.engine.models.plane.paths import SAME_WAY, SLOWEST, STEP, dense
+from ncc_pipeline.fragments import Array, Fragments, with_spans
+
+_SHORTEST = 12.0  # metres of a gap; over less, a spline does as well
+_ON_THE_PATH = 1.5  # metres
+_ALIGNED = np.cos(np.radians(30))
+_GUIDE_SECONDS, _LEAST_WAIT = 0.5, 2.0
+_CREEPING = 0.5  # m/s
+_LONG_WAIT, _GENTLEST = 20.0, 1.0  # seconds; m/s² of braking and starting
+
+
+def with_guides(
+    members: Fragments, summaries: Summaries, paths: Sequence[Array], unit: float, max_gap: float
+) -> Fragments:
+    """Add points in each gap that paths span or a wait fills. `members` are by trajectory, then in stream order."""
+    outlines, table = summaries.outlines, members.table
+    order = np.lexsort((outlines["first"], table["trajectory_id"].rle_id().to_numpy()))
+    ranked = table[order].select("trajectory_id", row=order, last=outlines["last"][order])
+    latest = (
+        pl.when(pl.col("last") == pl.col("last").cum_max()).then("row").forward_fill().shift().over("trajectory_id")
+    )
+    earlier, later = ranked.select(earlier=latest, later="row").drop_nulls().to_numpy().astype(np.int64).T
+    tails, heads = summaries.ends[earlier, TAIL], summaries.ends[later, HEAD]
+    gap, chord = outlines["first"][later] - outlines["last"][earlier], np.abs(place(heads) - place(tails))
+    onwards = np.exp(-1j * np.angle(place(heads) - place(tails)))
+    speeds = np.maximum([(velocity(ends) * onwards).real for ends in (tails, heads)], 0.0)
+    waits = _moving_seconds(chord, speeds) < gap - _LEAST_WAIT
+    wanted = (gap > 2 * _GUIDE_SECONDS) & (gap <= max_gap) & (waits | (chord > _SHORTEST) & (chord > SLOWEST * gap / 2))
+    earlier, later, tails, heads, waits = (each[wanted] for each in (earlier, later, tails, heads, waits))
+    ways: list[list[Array]] = [[] for _ in earlier]
+    for path in filter(len, (dense(vertices / unit) for vertices in paths)):
+        start, stop = (_joins(path, ends) for ends in (tails, heads))
+        for index in np.flatnonzero((start >= 0) & (stop > start)).tolist():
+            ways[index].append(path[start[index] : stop[index] + 1])
+    rows, guides = [], []
+    for index, own in enumerate(ways):
+        bounds = outlines["last"][earlier[index]], outlines["first"][later[index]]
+        own = own or [np.zeros(2, complex)] * bool(waits[index])  # meeting both ends makes this a straight line
+        if (guide := _guide(own, tails[index], heads[index], bounds)) is not None:
+            rows.append(later[index])
+            guides.append(guide * np.array([[1], [unit], [unit]]))
+    if not guides:
+        return members
+    extra = table[rows].with_columns(
+        count=pl.Series([guide.shape[1] for guide in guides]), guides_until=outlines["first"][rows]
+    )
+    observed = members.with_table(table.with_columns(guides_until=pl.lit(None, pl.Float64)))
+    extra = with_spans(extra).select(observed.table.columns).with_columns(pl.col("fragment_id") + "\0")
+    return Fragments.concatenated([observed, Fragments(extra, np.concatenate(guides, axis=1))])
+
+
+def _joins(path: Array, ends: Array) -> Array:
+    """The place on the path where each end is, going its way; or -1."""
+    apart = np.abs(place(ends)[:, None] - path)
+    nearest = apart.argmin(axis=1)
+    way, going = np.gradient(path)[nearest] if len(path) > 1 else nearest * 0j, velocity(ends) + ends["bearing"]
+    aligned = (way * going.conj()).real > _ALIGNED * np.abs(way * going)
+    return np.where((apart.min(axis=1) < _ON_THE_PATH) & aligned, nearest, -1)
+
+
+def _guide(ways: list[Array], tail: np.void, head: np.void, bounds: tuple[float, float]) -> Array | None:
+    """Times and places along the mean of the ways, moved to meet both ends, at a pace that changes smoothly."""
+    start, stop, elapsed = complex(tail["x"], tail["y"]), complex(head["x"], head["y"]), head["t"] - tail["t"]
+    speeds = np.hypot([tail["vx"], head["vx"]], [tail["vy"], head["vy"]])
+    ways = [way for way in ways if len(way) * STEP < elapsed * (speeds.max() + SLOWEST) * 1.5]
+    if not ways:
+        return None
+    shares = np.linspace(0, 1, 41)
+    even = np.array([np.interp(shares, np.linspace(0, 1, len(way)), way) for way in ways])
+    even += (start - even[:, :1]) * (1 - shares) + (stop - even[:, -1:]) * shares
+    typical = even[np.abs(even[:, None, 20] - even[:, 20]).sum(axis=1).argmin()]
+    mean = even[np.abs(even - typical).max(axis=1) < 2 * SAME_WAY].mean(axis=0)
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(mean)))])
+    times = np.arange(bounds[0] + _GUIDE_SECONDS, bounds[1] - _GUIDE_SECONDS / 2, _GUIDE_SECONDS)
+    places = np.interp(_progress(times - tail["t"], elapsed, along[-1], speeds) * along[-1], along, mean)
+    return np.array([times, places.real, places.imag])
+
+
+def _moving_seconds(distance: Array | float, speeds: Array) -> Array:
+    """To cover a distance by braking from the one speed to a stop, and reaching the other at the same rate."""
+    squares = (speeds**2).sum(axis=0)
+    return np.where(squares > _CREEPING**2, 2 * distance * speeds.sum(axis=0) / np.maximum(squares, 1e-9), np.inf)
+
+
+def _progress(seconds: Array, elapsed: float, distance: float, speeds: Array) -> Array:
+    """The share of the distance that is covered by then: with a stop, if there is time for one."""
+    if 0 < (moving := _moving_seconds(distance, speeds)) < elapsed:
+        rate = max(speeds.sum() / moving, _GENTLEST * (elapsed > _LONG_WAIT))
+        braking, starting = np.maximum(speeds[:, None] - rate * np.array([seconds, elapsed - seconds]), 0.0)
+        # In a queue it moves up at times that nothing shows, so an even pace errs least.
+        queued = distance - (speeds**2).sum() / (2 * rate)
+        moved_up = queued * np.clip((seconds - speeds[0] / rate) / (elapsed - speeds.sum() / rate), 0, 1)
+        return np.asarray(((speeds[0] ** 2 - braking**2 + starting**2) / (2 * rate) + moved_up) / distance)
+    done, (early, late) = seconds / elapsed, np.minimum(speeds * elapsed / max(distance, 1e-9), 3.0)
+    return np.asarray(done * (1 - done) * ((1 - done) * early - done * late) + done**2 * (3 - 2 * done))
