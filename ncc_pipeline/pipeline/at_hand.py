@@ -1,5 +1,6 @@
 """Reconstruct from the fragments that association has just read, so that a long run reads each of them once."""
 
+import math
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +11,7 @@ import sqlalchemy as sa
 
 from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.reconstruction.sampling import Pieces
-from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.fragments import Fragments, T
 from ncc_pipeline.store import pieces
 from ncc_pipeline.store.streams import Stream
 
@@ -22,7 +23,7 @@ _SHARE = 300_000  # points
 
 @dataclass
 class AtHand:
-    """The last few batches, cleaned. It is sound only while its owner has the stream to itself."""
+    """What has no points yet of the last few batches, cleaned. It is sound only while its owner has the stream to itself."""
 
     batches: list[Fragments] = field(default_factory=list)
     written: int = 0  # trajectories
@@ -36,9 +37,9 @@ class AtHand:
         self._write(connection, stream, run)
         if not len(batch) or (len(batch) < WORTHWHILE and not self.batches):
             return
-        self.batches = batches = [*self.batches[1 - _BATCHES :], batch]
+        batches = [*self.batches[1 - _BATCHES :], batch]
         held = pl.concat(each.table.with_columns(batch=place) for place, each in enumerate(batches))
-        since = self.batches[0].points[0, self.batches[0].spans[:, 0]].min()
+        since = min(each.points[T, each.spans[:, 0]].min(initial=math.inf) for each in batches)
         members = pieces.without_points(connection, stream.name, since, open_too=last).join(held, "fragment_id", "left")
         members = members.filter(pl.col("batch").is_not_null().all().over("trajectory_id")).sort("trajectory_id")
         share = ((pl.col("stop") - pl.col("start")).cum_sum().max().over("trajectory_id") // _SHARE).alias("share")
@@ -53,6 +54,8 @@ class AtHand:
         pool.shutdown(wait=False)
         if last:
             self._write(connection, stream, run)
+        else:
+            self.batches = [each.with_table(each.table.join(members, "fragment_id", "anti")).copied() for each in batches]
 
     def _write(self, connection: sa.Connection, stream: Stream, run: int) -> None:
         for result in self._fitting:

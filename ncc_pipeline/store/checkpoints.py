@@ -1,16 +1,18 @@
 """Stored states of association, thinned so that they are dense near the cursor and sparse far behind it."""
 
 import hashlib
+from contextlib import suppress
 from typing import Any
 
 import sqlalchemy as sa
+import zstandard
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.store import bulk
 from ncc_pipeline.store.schema import checkpoints
 from ncc_pipeline.store.streams import Cursor
 
-FORMAT = 1  # of ncc_pipeline.engine.checkpoint
+FORMAT = 2  # 1 is that of ncc_pipeline.engine.checkpoint, and 2 the same in Zstandard
 MOST_KEPT = 32
 
 _TIME, _ID = checkpoints.c.cursor_timestamp, checkpoints.c.cursor_fragment_id
@@ -41,15 +43,18 @@ def read(connection: sa.Connection, stream: str, cursor: Cursor, *, staged: bool
                 f"stream {stream!r} has a checkpoint in format {version}, from a newer release than this one"
                 f" (format {FORMAT}); upgrade ncc-pipeline"
             )
-        if version == FORMAT and hashlib.sha256(state).digest() == digest:
-            return bytes(state)
+        with suppress(zstandard.ZstdError):
+            # Not by the size in the frame's header, which may be what is corrupt.
+            plain = bytes(state) if version == 1 else zstandard.ZstdDecompressor().decompressobj().decompress(state)
+            if hashlib.sha256(plain).digest() == digest:
+                return plain
     return None
 
 
 def write(connection: sa.Connection, stream: str, cursor: Cursor, state: bytes, *, staged: bool) -> bytes:
     """Returns the state's digest."""
     digest = hashlib.sha256(state).digest()
-    row = (stream, staged, *cursor, FORMAT, digest, state)
+    row = (stream, staged, *cursor, FORMAT, digest, zstandard.compress(state, level=1))
     bulk.copy_in(connection, checkpoints, {name: [value] for name, value in zip(checkpoints.c.keys(), row)})
     _thin(connection, stream, staged)
     return digest

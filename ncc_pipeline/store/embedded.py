@@ -34,6 +34,7 @@ work_mem = 32MB
 wal_level = minimal
 max_wal_senders = 0
 wal_buffers = 64MB
+wal_compression = on
 max_wal_size = 2GB
 timezone = 'UTC'
 """

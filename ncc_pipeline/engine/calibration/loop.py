@@ -19,7 +19,7 @@ from ncc_pipeline.fragments import Fragments, T
 from ncc_pipeline.settings import Settings, given, one_foot, preset_of, to_toml
 
 SAMPLE = 20_000  # of the newest fragments
-SAMPLE_POINTS = 3_000_000
+SAMPLE_POINTS = 2_000_000
 
 _WIDE_NETS = (8.0, 4.0, 2.0)  # feet of noise, under which links form between cameras that are off
 _ROOM = 1.25  # over the longest fragment
