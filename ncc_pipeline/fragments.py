@@ -56,11 +56,14 @@ class Fragments:
     def in_order(self) -> Self:
         return self.with_table(self.table.sort("last_timestamp", "fragment_id"))
 
-    def copied(self) -> Self:
-        """With points of its own, end to end in the order of the table."""
+    def copied(self, into: Array | None = None) -> Self:
+        """With points of its own, end to end in the order of the table; at the start of a flat buffer, if given."""
         starts, stops = self.spans.T
         table = with_spans(self.table.with_columns(count=stops - starts))
-        return type(self)(table, np.take(self.points, concatenated_ranges(starts, stops), axis=1))
+        parts = [self.points[:, start:stop] for start, stop in zip(starts.tolist(), stops.tolist())]
+        rows = len(self.points)
+        room = None if into is None else into[: rows * (stops - starts).sum()].reshape(rows, -1)
+        return type(self)(table, np.concatenate([self.points[:, :0], *parts], axis=1, out=room))
 
     def to_points(self) -> pl.DataFrame:
         """One row per point."""

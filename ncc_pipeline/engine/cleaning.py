@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine.corrections import corrected, projected
-from ncc_pipeline.engine.jit import kernel, step
+from ncc_pipeline.engine.jit import in_parallel, kernel, step
 from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.models.parameters import LONGEST_HOLE
 from ncc_pipeline.fragments import MOST_POINTS, Array, Fragments, T, X, Y
@@ -49,11 +49,16 @@ def clean(fragments: Fragments, settings: Settings) -> tuple[Fragments, pl.DataF
     """
     fragments, report = projected(fragments, settings), np.zeros(len(fragments), _REPORT)
     points, spans = fragments.points, fragments.spans
-    _drop_unusable(points, spans, report)
-    for index in np.flatnonzero(report["sorted"]):  # rare, and Numba takes seconds to compile a sort
-        own = points[:, spans[index, 0] : report["stop"][index]]
-        own[:] = own[:, np.argsort(own[T], kind="stable")]
-    _merge_and_judge(points, spans, _SAME_PLACE * one_foot(settings), model_of(settings).fewest_points, report)
+    same_place, fewest = _SAME_PLACE * one_foot(settings), model_of(settings).fewest_points
+
+    def repair(start: int, stop: int) -> None:
+        _drop_unusable(points, spans[start:stop], report[start:stop])
+        for index in start + np.flatnonzero(report["sorted"][start:stop]):  # rare, and a sort is slow to compile
+            own = points[:, spans[index, 0] : report["stop"][index]]
+            own[:] = own[:, np.argsort(own[T], kind="stable")]
+        _merge_and_judge(points, spans[start:stop], same_place, fewest, report[start:stop])
+
+    in_parallel(repair, 0, len(spans))
     report["fault"][fragments.table["degrees"].to_numpy()] = Fault.NO_MAP
     found = pl.DataFrame({name: np.array(report[name]) for name in _REPORT.names or ()})
     repairs = pl.concat_str(

@@ -4,6 +4,7 @@ import logging
 import math
 import sys
 
+import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine.association import advance
@@ -92,8 +93,9 @@ def stitch_fragments(fragments: Fragments, settings: Settings, link_cost: LinkCo
 def associate(fragments: Fragments, settings: Settings, link_cost: LinkCost | None = None) -> pl.DataFrame:
     """The final decision on each fragment, in stream order. A horizon that the user did not set loses no link."""
     window, parts = Window.empty(model_of(settings)), [DECISIONS.to_frame()]
+    scratch = np.empty(fragments.points.size)  # cleaning works in place, and fresh memory for each batch is slow
     for table in fragments.in_order().table.iter_slices(_BATCH_SIZE):
-        result = advance(window, fragments.with_table(table).copied(), settings, link_cost)
+        result = advance(window, fragments.with_table(table).copied(scratch), settings, link_cost)
         window = result.window
         parts += [result.decisions, result.revisions]
     decisions = pl.concat(parts).unique("fragment_id", keep="last").sort("last_timestamp", "fragment_id")
