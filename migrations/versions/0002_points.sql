@@ -67,33 +67,38 @@ RETURNS TABLE (
     FROM (
         SELECT *, (tick * (1 / p.rate) - 300 * p.piece) / p.spacing - i AS s
         FROM (
-            SELECT *, generate_series(start, stop - 1) AS tick
+            SELECT i, bits, east, north, held, x0, x_slope, x_bend, x_jerk, y0, y_slope, y_bend, y_jerk,
+                   generate_series(start, stop - 1) AS tick
             FROM (
-                SELECT i, bits, east, north, held[i + 1] AS held,
-                       cx[i + 2] AS x0, (cx[i + 3] - cx[i + 1]) / 2 AS x_slope,
-                       cx[i + 3] - cx[i + 2] - (cx[i + 2] - cx[i + 1]) AS x_bend,
-                       cx[i + 4] - cx[i + 1] - 3 * (cx[i + 3] - cx[i + 2]) AS x_jerk,
-                       cy[i + 2] AS y0, (cy[i + 3] - cy[i + 1]) / 2 AS y_slope,
-                       cy[i + 3] - cy[i + 2] - (cy[i + 2] - cy[i + 1]) AS y_bend,
-                       cy[i + 4] - cy[i + 1] - 3 * (cy[i + 3] - cy[i + 2]) AS y_jerk,
+                SELECT i, bits, east, north, held,
+                       x2 AS x0, (x3 - x1) / 2 AS x_slope, x3 - x2 - (x2 - x1) AS x_bend,
+                       x4 - x1 - 3 * (x3 - x2) AS x_jerk,
+                       y2 AS y0, (y3 - y1) / 2 AS y_slope, y3 - y2 - (y2 - y1) AS y_bend,
+                       y4 - y1 - 3 * (y3 - y2) AS y_jerk,
                        ceil((300 * p.piece + i * p.spacing) * p.rate)::bigint AS start,
                        least(p.first_tick + p.points, CASE WHEN i < final
                            THEN ceil((300 * p.piece + (i + 1) * p.spacing) * p.rate)::bigint
                        END) AS stop
                 FROM (
-                    SELECT *, generate_series(
-                        greatest(0, least(final, floor((since - begins) / p.spacing - 0.01)))::int,
-                        least(final, greatest(-1, floor((until - begins) / p.spacing + 0.01)))::int
-                    ) AS i
+                    SELECT i, final, bits, east, north, held[i + 1] AS held,
+                           cx[i + 1] AS x1, cx[i + 2] AS x2, cx[i + 3] AS x3, cx[i + 4] AS x4,
+                           cy[i + 1] AS y1, cy[i + 2] AS y2, cy[i + 3] AS y3, cy[i + 4] AS y4
                     FROM (
-                        -- Slicing reads an array from storage once, where each subscript would again.
-                        SELECT p.x[:] AS cx, p.y[:] AS cy, p.longitudes[:] AS east, p.latitudes[:] AS north,
-                               p.headings[:] AS held, p.filled_bits || ''::bytea AS bits,
-                               cardinality(p.x) - 4 AS final, p.origin + 300 * p.piece AS begins
-                        WHERE p.spacing IS NOT NULL
-                        OFFSET 0
-                    ) spline
-                ) knots
+                        SELECT *, generate_series(
+                            greatest(0, least(final, floor((since - begins) / p.spacing - 0.01)))::int,
+                            least(final, greatest(-1, floor((until - begins) / p.spacing + 0.01)))::int
+                        ) AS i
+                        FROM (
+                            -- Slicing reads an array from storage once, where each subscript would again.
+                            SELECT p.x[:] AS cx, p.y[:] AS cy, p.longitudes[:] AS east, p.latitudes[:] AS north,
+                                   p.headings[:] AS held, p.filled_bits || ''::bytea AS bits,
+                                   cardinality(p.x) - 4 AS final, p.origin + 300 * p.piece AS begins
+                            WHERE p.spacing IS NOT NULL
+                            OFFSET 0
+                        ) spline
+                    ) knots
+                    OFFSET 0
+                ) coefficients
                 OFFSET 0
             ) intervals
         ) ticks

@@ -26,7 +26,6 @@ class AtHand:
     """What has no points yet of the last few batches, cleaned. It is sound only while its owner has the stream to itself."""
 
     batches: list[Fragments] = field(default_factory=list)
-    written: int = 0  # trajectories
     _fitting: Iterator[Pieces] = field(default_factory=lambda: iter(()))
 
     def reconstruct(self, connection: sa.Connection, stream: Stream, run: int, batch: Fragments, *, last: bool) -> None:
@@ -55,11 +54,12 @@ class AtHand:
         if last:
             self._write(connection, stream, run)
         else:
-            self.batches = [each.with_table(each.table.join(members, "fragment_id", "anti")).copied() for each in batches]
+            self.batches = [
+                each.with_table(each.table.join(members, "fragment_id", "anti")).copied() for each in batches
+            ]
 
     def _write(self, connection: sa.Connection, stream: Stream, run: int) -> None:
         for result in self._fitting:
             ids = result.table["trajectory_id"].unique().to_list()
             pieces.write(connection, stream.name, run, ids, result)
-            self.written += len(ids)
         connection.commit()

@@ -71,8 +71,7 @@ def run(
             database, stream, until=until, clock=clock, batch_size=batch_size, progress=progress, at_hand=at_hand
         )
     at_hand.batches.clear()
-    summary = with_points(database, summary, progress)
-    return replace(summary, trajectories=summary.trajectories + at_hand.written)
+    return with_points(database, summary, progress)
 
 
 def associate(

@@ -13,7 +13,7 @@ from typing import IO
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.store import streams
+from ncc_pipeline.store import schema, streams
 from ncc_pipeline.store.database import Database, client_environment, connect, ensure_schema
 from ncc_pipeline.store.embedded import binary
 
@@ -38,6 +38,8 @@ _DEPENDENTS = sa.text("""
     JOIN pg_class used ON used.oid = refobjid JOIN pg_class own ON own.oid = ev_class
     WHERE used.relnamespace = 'ncc'::regnamespace AND own.relnamespace <> used.relnamespace
 """)
+# For a role named ncc, a table that is created without a schema lands in ours.
+_STRANGERS = sa.text("SELECT tablename FROM pg_tables WHERE schemaname = 'ncc' AND tablename <> ALL (:ours)")
 
 
 def client_program(name: str, connection: sa.Connection) -> Path:
@@ -65,6 +67,9 @@ def restore(database: Database, lines: Iterable[bytes]) -> None:
             raise NccError(f"the database has streams already, such as {names[0]!r}; restore into one that has none")
         if views := list(connection.scalars(_DEPENDENTS)):
             raise NccError(f"restoring replaces the schema ncc, on which {views[0]} depends; drop that first")
+        ours = ["version", *(table.name for table in schema.metadata.tables.values())]
+        if tables := list(connection.scalars(_STRANGERS, {"ours": ours})):
+            raise NccError(f"restoring replaces the schema ncc, which holds your table {tables[0]!r}; move that first")
         program = client_program("psql", connection)
     options = ("--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1")
     with _running(database, program, *options, stdin=subprocess.PIPE) as process, suppress(BrokenPipeError):

@@ -149,8 +149,10 @@ def test_a_long_run_reconstructs_from_what_it_has_just_read_with_the_same_result
     monkeypatch.setattr(at_hand, "WORTHWHILE", 1)
     points, settings = site(preset)
     ncc.create_stream(db, "default", settings)
-    for part in (ending(points, until=100), ending(points, after=100)):
-        db.insert(part)
-        summary = ncc.run(db, final=True, batch_size=25)
+    db.insert(ending(points, until=100))
+    first = ncc.run(db, final=True, batch_size=25)
+    assert first.trajectories == db.value("SELECT count(*) FROM ncc.trajectory_changes")
+    db.insert(ending(points, after=100))
+    summary = ncc.run(db, final=True, batch_size=25)
     assert summary.trajectories > db.value("SELECT trajectories FROM ncc.runs WHERE run_id = %s", summary.run_id)
     db.assert_equals_clean_run(points, settings=settings)

@@ -198,6 +198,10 @@ def test_a_dump_comes_back_whole_and_resumes(db, new_database):
     with Sandbox(new_database()) as restored:
         with pytest.raises(ncc.NccError, match="cut short"):
             backup.restore(restored, io.BytesIO(file.getvalue()[:-2000]))
+        restored.sql("CREATE TABLE ncc.notes ()")
+        with pytest.raises(ncc.NccError, match="your table 'notes'"):
+            backup.restore(restored, io.BytesIO(file.getvalue()))
+        restored.sql("DROP TABLE ncc.notes")
         backup.restore(restored, io.BytesIO(file.getvalue()))
         assert_same(restored.results(), db.results())
         restored.insert(ending(POINTS, after=100))
