@@ -106,6 +106,7 @@ ALTER TABLE ncc.inbox REPLICA IDENTITY FULL;
 ALTER TABLE ncc.batches REPLICA IDENTITY FULL;
 
 -- These turn over within minutes, whatever their size.
+ALTER TABLE ncc.checkpoints SET (toast.autovacuum_vacuum_scale_factor = 0);
 ALTER TABLE ncc.inbox SET (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000);
 ALTER TABLE ncc.staged_decisions SET (autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 10000);
 

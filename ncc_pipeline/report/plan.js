@@ -62,7 +62,7 @@ async function showView(view) {
     const length = 10 ** Math.floor(Math.log10(pen.canvas.width / 3 / scale)), bottom = pen.canvas.height - 10;
     Object.assign(pen, { fillStyle: "#1c2530", font: `${13 * devicePixelRatio}px system-ui` });
     pen.fillRect(10, bottom, length * scale, 2);
-    pen.fillText(`${Number(length.toPrecision(1))} ${view.units}`, 10, bottom - 6);
+    pen.fillText(`${Number(length.toPrecision(1))} ${{ metres: "m", feet: "ft" }[view.units] ?? "px"}`, 10, bottom - 6);
   }
 
   const colourOf = line => view.colours[line.number % view.colours.length];

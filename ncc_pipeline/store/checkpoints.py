@@ -14,6 +14,7 @@ from ncc_pipeline.store.streams import Cursor
 
 FORMAT = 2  # 1 is that of ncc_pipeline.engine.checkpoint, and 2 the same in Zstandard
 MOST_KEPT = 32
+_HARMLESS = 1.0  # a repair's run-up is then about as long as its change is old
 
 _TIME, _ID = checkpoints.c.cursor_timestamp, checkpoints.c.cursor_fragment_id
 _PLACE = sa.tuple_(_TIME, _ID)
@@ -95,6 +96,9 @@ def _thin(connection: sa.Connection, stream: str, staged: bool) -> None:
         hole = kept[place + 1].timestamp - kept[place - 1].timestamp
         return hole / (kept[-1].timestamp - kept[place].timestamp + 1.0)
 
-    while len(kept) > MOST_KEPT:
-        dropped = kept.pop(min(range(1, len(kept) - 1), key=harm))
+    while len(kept) > 2:
+        spare = min(range(1, len(kept) - 1), key=harm)
+        if len(kept) <= MOST_KEPT and harm(spare) > _HARMLESS:
+            break
+        dropped = kept.pop(spare)
         connection.execute(sa.delete(checkpoints).where(_of(stream, staged), _PLACE.in_([dropped])))

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import polars as pl
 import pytest
 
@@ -5,7 +7,6 @@ import ncc_pipeline as ncc
 from ncc_pipeline.analysis.verification import verify
 from ncc_pipeline.pipeline import at_hand
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
-from ncc_pipeline.store import checkpoints
 from tests.support import PRESETS, SHORT_HORIZON, START, chains, ending, line, site, traffic
 
 
@@ -128,8 +129,9 @@ def test_checkpoints_are_thinned_and_stay_dense_near_the_cursor(db):
     db.insert(pl.concat(line(f"f{number}", 100 * number, 100 * number + 2) for number in range(60)))
     ncc.run(db, batch_size=1)
     kept = [time - START for (time,) in db.sql("SELECT cursor_timestamp FROM ncc.checkpoints ORDER BY 1")]
-    assert len(kept) == checkpoints.MOST_KEPT
-    assert (kept[0], kept[-3:]) == (2, [5702, 5802, 5902])
+    assert len(kept) < 10
+    assert (kept[0], kept[-2:]) == (2, [5802, 5902])
+    assert all(later - earlier <= 2 * (kept[-1] - later) for earlier, later in pairwise(kept[:-1]))
 
 
 def test_the_log_counts_each_run(db):
