@@ -23,7 +23,7 @@ _SHARE = 300_000  # points
 
 @dataclass
 class AtHand:
-    """What has no points yet of the last few batches, cleaned. It is sound only while its owner has the stream to itself."""
+    """What is yet to be fitted of the last few batches. It is sound only while its owner has the stream to itself."""
 
     batches: list[Fragments] = field(default_factory=list)
     _fitting: Iterator[Pieces] = field(default_factory=lambda: iter(()))

@@ -235,8 +235,10 @@ class Writer:
             decisions.stage(connection, stream.name, result.revisions)
             revised = decisions.merge_staged(connection, stream.name)
             self._refresh(revised, decisions.insert(connection, stream.name, result.decisions))
-        state = checkpoint.to_bytes(result.window) if store else b""
-        digest = checkpoints.write(connection, stream.name, end, state, staged=replay) if store else None
+        digest, size = None, 0
+        if store:
+            state = checkpoint.to_bytes(result.window)
+            digest, size = checkpoints.write(connection, stream.name, end, state, staged=replay)
         self.outcomes.update(result.outcomes)
         runs.count(connection, self.run, **{"replayed" if replay else "fragments": len(batch)})
         runs.log_batch(
@@ -247,7 +249,7 @@ class Writer:
             fragments=len(batch),
             graph_nodes=result.graph_sizes[0].tolist(),
             graph_edges=result.graph_sizes[1].tolist(),
-            checkpoint_bytes=len(state),
+            checkpoint_bytes=size,
             seconds={"read": read - started, **result.seconds, "write": working_time() - solved},
         )
         return result, digest

@@ -52,13 +52,13 @@ def read(connection: sa.Connection, stream: str, cursor: Cursor, *, staged: bool
     return None
 
 
-def write(connection: sa.Connection, stream: str, cursor: Cursor, state: bytes, *, staged: bool) -> bytes:
-    """Returns the state's digest."""
-    digest = hashlib.sha256(state).digest()
-    row = (stream, staged, *cursor, FORMAT, digest, zstandard.compress(state, level=1))
+def write(connection: sa.Connection, stream: str, cursor: Cursor, state: bytes, *, staged: bool) -> tuple[bytes, int]:
+    """Returns the state's digest, and its size as stored."""
+    digest, packed = hashlib.sha256(state).digest(), zstandard.compress(state, level=1)
+    row = (stream, staged, *cursor, FORMAT, digest, packed)
     bulk.copy_in(connection, checkpoints, {name: [value] for name, value in zip(checkpoints.c.keys(), row)})
     _thin(connection, stream, staged)
-    return digest
+    return digest, len(packed)
 
 
 def discard(connection: sa.Connection, stream: str, cursor: Cursor) -> None:

@@ -91,9 +91,12 @@ def test_a_killed_worker_and_a_restarted_database_change_no_link_or_point(deploy
             f"median lag {np.median(lag[seconds > 60]):.0f} s;"
             f" {np.ptp(log) / 1e6:.0f} MB of log, the trackers' included"
         )
+        largest, written = db.sql("SELECT max(checkpoint_bytes), sum(checkpoint_bytes) FROM ncc.batches")[0]
+        print(f"{written / 1e6:.0f} MB of checkpoints were written, the largest of {largest / 1e6:.1f} MB")
         for name, points in scenes.items():
             assert ncc.run(db, name, final=True).fragments == 0
             ncc.load(db, points, f"{name} at once")
             ncc.run(db, f"{name} at once", final=True)
             assert_same(db.results(name), db.results(f"{name} at once"))
-    assert checkpoints[-1] <= 1.25 * checkpoints[seconds < 0.7 * SECONDS].max()
+    # It grows a checkpoint at a time, as vacuum and thinning fall, and holds a handful however many are written.
+    assert checkpoints[-1] <= min(9 * largest, written / 2)
