@@ -13,7 +13,7 @@ demo: $(BIN)/ncc
 
 test: $(READY)
 	$(BIN)/python -m ncc_pipeline.engine.warm_up
-	$(BIN)/pytest --numprocesses=2 --dist=loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
 
 test-soak: $(READY)
 	$(BIN)/pytest -m soak --capture=no $(ARGS)

@@ -72,6 +72,7 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
             identity.str.len_chars().is_between(1, _LONGEST_ID) & ~identity.str.contains("\0"),
         ),
         ("a total for an id", "fragment_id", ~identity.str.contains(r"^(?i)(grand )?totals?:?$")),
+        ("a spreadsheet's error for an id", "fragment_id", ~identity.str.contains(r"^#(N/A|[A-Z/0]+[!?])$")),
         ("timestamp -1", layout.clock, time.ne_missing(-1)),
         ("no usable time (see --time-unit and --time-format)", layout.clock, time.is_finite() & (time >= 0)),
         *(

@@ -14,7 +14,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import columns
 from ncc_pipeline.formats.text import first_bytes, open_bytes, open_text
 
-BATCH_ROWS = 2_000_000
+BATCH_ROWS = 1_000_000
 ROW = "row"  # the line or row number, for messages
 SURPLUS = "surplus"  # whether a line has more values than the header has names
 

@@ -15,6 +15,8 @@ _FORMULA = r"^(?:'*[=+\-@\t\r])"
 def ids(column: pl.Series, *, from_text: bool) -> pl.Series:
     """As text. A whole number loses the `.0` that a detour through floats gave it."""
     text = column.fill_nan(None).cast(pl.String) if column.dtype.is_float() else column.cast(pl.String)
+    if from_text and (wide := text.str.contains("^[\uff10-\uff19\uff0e]+$")).any():
+        text = text.str.normalize("NFKC").zip_with(wide.fill_null(False), text)
     if from_text or column.dtype.is_float():
         text = text.str.replace(r"^(-?\d+)[.,]0+$", "${1}")
     if from_text and (scientific := text.str.contains(r"^-?\d\.\d+[eE][-+]\d\d$")).any():  # as NumPy writes numbers
@@ -56,18 +58,31 @@ def numbers(
     tidy = batch.select(
         pl.col(texts).str.normalize("NFKC").str.replace_all(r"[\s'’]", "").str.replace("−", "-", literal=True)
     )
-    values = pl.concat([*tidy, *others])
-    if _has_decimal_comma(values.filter(values.str.contains(r"^[-+]?[\d.,]+([eE][-+]?\d+)?$")), separator):
-        tidy = tidy.select(pl.all().str.replace_all(".", "", literal=True).str.replace(",", ".", literal=True))
+    alone = {column.name: _numerals(column) for column in tidy}
+    together = pl.concat([*alone.values(), *map(_numerals, others)])
+    if all(len(examples) for examples in _decimal_signs(together)):  # as when one column was formatted as text
+        commas_in = {name: _has_decimal_comma(column, None) for name, column in alone.items()}
     else:
-        tidy = tidy.select(pl.all().str.replace_all(",", "", literal=True))
+        commas_in = dict.fromkeys(alone, _has_decimal_comma(together, separator))
+    tidy = tidy.select(
+        pl.col(name).str.replace_all("." if comma else ",", "", literal=True).str.replace(",", ".", literal=True)
+        for name, comma in commas_in.items()
+    )
     return plain.with_columns(tidy.cast(pl.Float64, strict=False))
+
+
+def _numerals(column: pl.Series) -> pl.Series:
+    return column.filter(column.str.contains(r"^[-+]?[\d.,]+([eE][-+]?\d+)?$"))
+
+
+def _decimal_signs(values: pl.Series) -> tuple[pl.Series, pl.Series]:
+    """The values in which a comma, and those in which a point, can only mark decimals."""
+    return values.filter(values.str.contains(_DECIMAL_COMMA)), values.filter(values.str.contains(_DECIMAL_POINT))
 
 
 def _has_decimal_comma(values: pl.Series, separator: str | None) -> bool:
     with_comma = values.filter(values.str.contains(",", literal=True))
-    comma = with_comma.filter(with_comma.str.contains(_DECIMAL_COMMA))
-    point = values.filter(values.str.contains(_DECIMAL_POINT))
+    comma, point = _decimal_signs(values)
     if comma.len() and point.len():
         raise NccError(f"numbers are written both as {comma[0]} and as {point[0]}; use one decimal sign")
     if with_comma.len() and not comma.len() and not point.len() and separator != ";":

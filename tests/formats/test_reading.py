@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import ncc_pipeline as ncc
-from ncc_pipeline.formats import i24, points, tables
+from ncc_pipeline.formats import i24, points, tables, values
 from ncc_pipeline.formats.reading import ReadOptions, open_source, read_labels
 from tests.support import START, line, rows_of
 
@@ -23,6 +23,10 @@ SAME_POINTS = {
     "byte-order mark and CRLF": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
     "UTF-16 with tabs": POINTS.write_csv(separator="\t").encode("utf-16"),
     "semicolons and decimal commas": POINTS.write_csv(separator=";").replace(".", ",").encode(),
+    "decimal commas in one column": POINTS.with_columns(pl.col("x").cast(pl.String).str.replace(r"\.", ","))
+    .write_csv(separator=";")
+    .encode(),
+    "a spreadsheet's error for an id": (CSV + f"#DIV/0!,{START},1,1").encode(),
     "title and blank rows": ("Site 4, June\n\n" + CSV.replace("\na,", "\n,,,\n\na,")).encode(),
     "thousands points": MILLISECONDS.with_columns(pl.col("timestamp").map_elements("{:_}".format, str))
     .write_csv(separator=";")
@@ -129,6 +133,7 @@ def test_motchallenge_text_takes_its_rate_from_seqinfo(read, tmp_path, rest):
         ("id,t,east,y\n1,2,3,4\n", "no column for x"),
         ("id,frame,x,y\n1,2,3,4\n", "--fps"),
         ('id,t,x,y\n1,2,"3,400",4\n', "decimals or thousands"),
+        ("id;t;x;y\n1;2;3,5;4\n1;3;4.5;4\n", "both as 3,5 and as 4.5"),
         ("id,t,x,y\n1,01/02/2024 10:00,3,4\n", "with the day or with the month.*--time-format"),
         ("id,t,x,y\n1,noon,3,4\n", "no usable time.*line 2"),
         ("id,t,x,y\n1,45355.270833,3,4\n1,45355.270845,60,4\n", "spreadsheet's day numbers"),
@@ -168,3 +173,7 @@ def test_a_truncated_file_names_where_it_broke_and_the_mended_one_completes_the_
     path.write_text(text)
     report = ncc.load(db, path)
     assert (report.unchanged, report.stored) == (21, 21)
+
+
+def test_an_id_in_full_width_digits_is_the_same_number():
+    assert values.ids(pl.Series(["\uff17\uff0e\uff10", "7"]), from_text=True).to_list() == ["7", "7"]
