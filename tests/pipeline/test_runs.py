@@ -2,6 +2,7 @@ from itertools import pairwise
 
 import polars as pl
 import pytest
+import zstandard
 
 import ncc_pipeline as ncc
 from ncc_pipeline.analysis.verification import verify
@@ -116,7 +117,8 @@ def test_a_car_parked_for_hours_costs_no_more_each_hour(db):
         before = set(db.sql("SELECT piece, xmin::text FROM ncc.pieces"))
         ncc.run(db)
         written.append(len(set(db.sql("SELECT piece, xmin::text FROM ncc.pieces")) - before))
-        checkpoint_sizes.append(db.value("SELECT checkpoint_bytes FROM ncc.batches ORDER BY run_id DESC LIMIT 1"))
+        state = db.value("SELECT state FROM ncc.checkpoints ORDER BY cursor_timestamp DESC LIMIT 1")
+        checkpoint_sizes.append(len(zstandard.decompress(state)))
     assert len(set(written[1:])) == len(set(checkpoint_sizes)) == 1
     assert db.value("SELECT max(nodes) FROM ncc.batches, unnest(graph_nodes) nodes") <= 15
     ncc.run(db, final=True)
