@@ -33,7 +33,8 @@ _NAMES = {
     " objecttype classid cls category label type",
     "confidence": "confidence detectionconfidence conf score",
     "sensor": "sensor sensorid camera cameraid cam camid cameraname",
-    "recording": "recording recordingid caseid case video videoid videoname sequence sequenceid seqid scene sceneid",
+    "recording": "recording recordingid caseid case video videoid videoname sequence sequenceid seqid scene sceneid"
+    " clip",
     "object_id": "objectid",
 }
 _SYNONYMS = {
