@@ -58,6 +58,10 @@ def test_schedule_backfill_and_a_killed_worker_end_as_the_command_line_does(clus
         cluster.wait_for(
             "a later run to pass it by", lambda: "success" in run_states(cluster, "ncc_online", "scheduled")
         )
+        # Before the kill: a task that dies with its worker before it starts stays queued for ten minutes.
+        cluster.wait_for(
+            "the asset's follower", lambda: "success" in run_states(cluster, "ncc_mean_speeds", "asset_triggered")
+        )
         [(pid, run_id), *_] = cluster.query(RUNNING + " AND map_index = 0 ORDER BY start_date", "ncc_online")
         cluster.kill(next(name for name, each in cluster.processes.items() if each in psutil.Process(pid).parents()))
     cluster.start_worker("replacement")
@@ -69,9 +73,6 @@ def test_schedule_backfill_and_a_killed_worker_end_as_the_command_line_does(clus
     minutes = ["--from-date", "2023-11-14T22:15:00Z", "--to-date", "2023-11-14T22:16:00Z", "--run-backwards"]
     cluster.airflow("backfill", "create", "--dag-id", "ncc_online", *minutes)
     assert finished(cluster, "ncc_online", "backfill") == ["success"] * 2
-    cluster.wait_for(
-        "the asset's follower", lambda: "success" in run_states(cluster, "ncc_mean_speeds", "asset_triggered")
-    )
 
     # A stream that fails holds up no other, in a manual run or a scheduled one.
     pipeline.create_stream(db, "crowded", pipeline.Settings(max_live_fragments=1))
