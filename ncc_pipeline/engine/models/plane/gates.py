@@ -55,6 +55,12 @@ def leaving_odds(tails: Array, settings: Settings, unit: float) -> Array:
     return np.asarray(np.log(leaving / (total - leaving)))
 
 
+def gate_at(middle: complex, moving: complex, spreads: Array, unit: float, weight: float = 0.0) -> Gate:
+    """From metres, to the stream's units."""
+    numbers = np.array([middle.real, middle.imag, moving.real, moving.imag, *spreads]) * unit
+    return Gate(**dict(zip(Gate.model_fields, numbers.round(2).tolist())), weight=weight)
+
+
 def clusters(ends: Array, unit: float) -> list[tuple[Gate, Array]]:
     """Gates without a weight where these ends crowd together, densest first, each with its ends."""
     rows = np.arange(len(ends))[:: 1 + len(ends) // _MOST_ENDS]
@@ -68,18 +74,8 @@ def clusters(ends: Array, unit: float) -> list[tuple[Gate, Array]]:
         if members.sum() < _FEWEST:
             break
         free &= ~members
-        middle, moving = places[members].mean() * unit, velocities[members].mean() * unit
-        numbers = (
-            middle.real,
-            middle.imag,
-            moving.real,
-            moving.imag,
-            *spreads[rows[best]] * _shrunk(ends[members], spreads[rows[best]]) * unit,
-            0,
-        )
-        found.append(
-            (Gate(**{name: round(float(number), 2) for name, number in zip(Gate.model_fields, numbers)}), members)
-        )
+        own = spreads[rows[best]] * _shrunk(ends[members], spreads[rows[best]])
+        found.append((gate_at(places[members].mean(), velocities[members].mean(), own, unit), members))
     return found
 
 

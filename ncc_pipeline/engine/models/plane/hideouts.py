@@ -36,8 +36,7 @@ def _gate(ends: Array, unit: float, weight: float) -> Gate:
     middle, moving = place(ends).mean(), velocity(ends).mean() + 0.1 * ends["bearing"].mean()
     apart = (place(ends) - middle) * np.exp(-1j * np.angle(moving))
     spreads = np.maximum([apart.real.std(), apart.imag.std(), velocity(ends).std()], _LEAST_SPREADS)
-    numbers = np.array([middle.real, middle.imag, moving.real, moving.imag, *spreads]) * unit
-    return Gate(**dict(zip(Gate.model_fields, numbers.round(2).tolist())), weight=rounded(weight))
+    return gates.gate_at(middle, moving, spreads, unit, rounded(weight))
 
 
 def _sightings(evidence: Evidence, places: Array) -> Array:

@@ -38,6 +38,7 @@ class Pricing:
         self.circles = np.array(summaries.outlines["middle"]), np.array(summaries.outlines["radius"])
         self.going_in = hideouts.nearness(self.tails, [each.into for each in settings.hideouts], unit)
         self.coming_out = hideouts.nearness(self.heads, [each.out_of for each in settings.hideouts], unit)
+        self.hiding, self.emerging = self.going_in.any(axis=0), self.coming_out.any(axis=0)
         learned = {class_code(each.object_class): each for each in settings.motions}
         known = learned or {class_code(name): motion.ON_FOOT for name in motion.WALKERS}
         motions = [known.get(NO_CLASS, motion.ANYTHING), *known.values()]
@@ -64,7 +65,7 @@ class Pricing:
         near = (np.abs(way - moving * mean) < slack) | (np.abs(way - elapsed * mean) < slack)
         bridged = np.abs(way - (elapsed - np.maximum(pairs.gap, 0)) * mean)
         if self.settings.hideouts:
-            near |= self.going_in.sum(axis=0)[pairs.earlier] * self.coming_out.sum(axis=0)[pairs.later] > 0
+            near |= self.hiding[pairs.earlier] & self.emerging[pairs.later]
             bridged = np.minimum(bridged, np.abs(way))
         return pairs.where(near & (bridged <= self.settings.max_gap_distance / self.unit))
 

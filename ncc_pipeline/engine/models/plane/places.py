@@ -1,6 +1,7 @@
 """Learn where trajectories begin and end, and how narrowly they keep to their ways."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ncc_pipeline.engine.calibration.evidence import ENOUGH, Evidence, Finding, 
 from ncc_pipeline.engine.models.interface import HEAD, TAIL
 from ncc_pipeline.engine.models.lines import velocity
 from ncc_pipeline.engine.models.plane import border, gates, hideouts
+from ncc_pipeline.engine.models.plane.parameters import Gate
 from ncc_pipeline.fragments import Array
 
 _ELSEWHERE = 0.005  # nearness to a gate
@@ -15,44 +17,83 @@ _ASTRAY = 0.6  # of its speed, and of the distance that it covers in a second
 _NEIGHBOURS = 5
 
 
+class _Ends(NamedTuple):
+    """The heads, or the tails, of fragments."""
+
+    rows: Array
+    states: Array
+    free: Array  # whether a trajectory begins, or ends, with each
+    at_border: Array  # from 0 to 1
+
+    @property
+    def free_inside(self) -> Array:
+        return np.asarray(self.rows[self.free & (self.at_border == 0)])
+
+    def but_for(self, mouths: list[Gate], unit: float) -> "_Ends":
+        """An object that waits in a hideout has neither left nor entered."""
+        return self._replace(free=self.free & ~hideouts.nearness(self.states, mouths, unit).any(axis=0))
+
+
 def learn(evidence: Evidence, unit: float) -> Findings:
     """Where trajectories begin and end: at the border, at gates, or only seemingly, at hideouts."""
     ends, (head_rows, born), (tail_rows, gone) = evidence.summaries.ends, evidence.heads(), evidence.tails()
     if min(len(head_rows), len(tail_rows)) < ENOUGH:
         return {}
-    heads, tails = ends[head_rows, HEAD], ends[tail_rows, TAIL]
     corners = border.around(evidence.summaries.knots, unit)
-    coming, going = border.crossing(heads, corners, unit, -1), border.crossing(tails, corners, unit, 1)
-    found = Findings()
-    if np.count_nonzero(coming > 0.5) > _NEIGHBOURS + 1:
-        cost = _entropy(heads[coming > 0.5]) - math.log((coming[born].sum() + 0.5) / evidence.seconds)
-        share = min((going[gone].sum() + 0.9) / (going.sum() + 1), 0.999)
-        found |= {
-            "border": Finding(corners, f"{len(corners)} corners"),
-            "border_birth_cost": Finding(round(cost, 1), f"from {coming.sum():,.0f} fragments that begin there"),
-            "border_exit_share": Finding(rounded(share), f"from {going.sum():,.0f} that end there"),
-        }
-    if hidden := hideouts.learn(evidence, tail_rows[gone & (going == 0)], head_rows[born & (coming == 0)], unit):
-        born = born & ~hideouts.nearness(heads, [each.out_of for each in hidden], unit).any(axis=0)
-        gone = gone & ~hideouts.nearness(tails, [each.into for each in hidden], unit).any(axis=0)
+    heads, tails = (
+        _Ends(rows, ends[rows, end], free, border.crossing(ends[rows, end], corners, unit, way))
+        for rows, end, free, way in ((head_rows, HEAD, born, -1), (tail_rows, TAIL, gone, 1))
+    )
+    hidden = hideouts.learn(evidence, tails.free_inside, heads.free_inside, unit)
+    found = {"hideouts": Finding(hidden, f"{len(hidden)} places")}
+    if hidden:
         found["max_gap"] = Finding(hideouts.LONGEST_WAIT, "as objects wait where they are hidden")
-    found["hideouts"] = Finding(hidden, f"{len(hidden)} places")
-    entries, exits = gates.clusters(heads[born], unit), gates.clusters(tails[gone], unit)
+    return (
+        found
+        | _border(corners, heads, tails, evidence.seconds)
+        | _entries(heads.but_for([each.out_of for each in hidden], unit), evidence.seconds, unit)
+        | _exits(tails.but_for([each.into for each in hidden], unit), unit)
+    )
+
+
+def _border(corners: tuple[tuple[float, float], ...], heads: _Ends, tails: _Ends, seconds: float) -> Findings:
+    coming, going = heads.at_border, tails.at_border
+    if np.count_nonzero(coming > 0.5) <= _NEIGHBOURS + 1:
+        return {}
+    cost = _entropy(heads.states[coming > 0.5]) - math.log((coming[heads.free].sum() + 0.5) / seconds)
+    share = min((going[tails.free].sum() + 0.9) / (going.sum() + 1), 0.999)
+    return {
+        "border": Finding(corners, f"{len(corners)} corners"),
+        "border_birth_cost": Finding(round(cost, 1), f"from {coming.sum():,.0f} fragments that begin there"),
+        "border_exit_share": Finding(rounded(share), f"from {going.sum():,.0f} that end there"),
+    }
+
+
+def _entries(heads: _Ends, seconds: float, unit: float) -> Findings:
+    born = heads.free
+    entries = gates.clusters(heads.states[born], unit)
     # One end less in each, as an end is no evidence for itself.
-    rates = [(members.sum() - 1) / evidence.seconds for _, members in entries]
-    nears = [gates.nearness(tails, gate, unit) for gate, _ in exits]
-    shares = [max(near[gone].sum() - 0.5, 0.1) / (near.sum() + 0.5) for near in nears]
-    inside = np.max([going, *nears], axis=0) < _ELSEWHERE
-    nearest = np.max([coming, *(gates.nearness(heads, gate, unit) for gate, _ in entries)], axis=0)
+    rates = [(members.sum() - 1) / seconds for _, members in entries]
+    nearest = np.max([heads.at_border, *(gates.nearness(heads.states, gate, unit) for gate, _ in entries)], axis=0)
     strays = np.count_nonzero(born & (nearest < _ELSEWHERE))
-    birth_cost = _entropy(heads) - math.log((strays + 0.5) / evidence.seconds)
+    cost = _entropy(heads.states) - math.log((strays + 0.5) / seconds)
+    return {
+        "entries": Finding(gates.weighted(entries, rates), f"{len(entries)} places, from {born.sum():,} trajectories"),
+        "birth_cost": Finding(round(cost, 1), f"from {strays:,.0f} trajectories that begin elsewhere"),
+    }
+
+
+def _exits(tails: _Ends, unit: float) -> Findings:
+    gone = tails.free
+    exits = gates.clusters(tails.states[gone], unit)
+    nears = [gates.nearness(tails.states, gate, unit) for gate, _ in exits]
+    shares = [max(near[gone].sum() - 0.5, 0.1) / (near.sum() + 0.5) for near in nears]
+    inside = np.max([tails.at_border, *nears], axis=0) < _ELSEWHERE
     # Where most tracks end for good even in the open, that is no different from an exit, and all ends count.
     alike = inside | ((gone & inside).sum() > inside.sum() / 2)
     leaving = ((gone & alike).sum() + 0.5) / (alike.sum() + (1.0 if alike.all() else 2.5))
-    return found | {
-        "entries": Finding(gates.weighted(entries, rates), f"{len(entries)} places, from {born.sum():,} trajectories"),
+    return {
         "exits": Finding(gates.weighted(exits, shares), f"{len(exits)} places, from {gone.sum():,} trajectories"),
-        "birth_cost": Finding(round(birth_cost, 1), f"from {strays:,.0f} trajectories that begin elsewhere"),
         "exit_share": Finding(min(rounded(leaving), 0.999), f"from {alike.sum():,} ends"),
     }
 
