@@ -16,20 +16,10 @@ from ncc_pipeline.store.streams import Stream
 
 # What a user decides, and no data can show.
 _CHOICES = (
-    *(
-        "crs",
-        "max_gap",
-        "max_gap_distance",
-        "horizon",
-        "timeout",
-        "link_bonus",
-        "enter_cost",
-        "exit_cost",
-        "inclusion_cost",
-    ),
-    *("link_cost", "sample_rate", "smoothing", "repair_window", "max_live_fragments", "retention", "result_retention"),
-    *("wave_speed", "max_acceleration", "top_speed", "congested_speed", "seconds_per_lane_change", "abrupt_share"),
-    *("abrupt_factor", "image_width", "image_height", "fill_above"),
+    *("crs", "image_width", "image_height", "max_gap", "max_gap_distance", "horizon", "timeout"),
+    *("link_bonus", "enter_cost", "exit_cost", "inclusion_cost", "link_cost", "sample_rate", "smoothing", "fill_above"),
+    *("repair_window", "max_live_fragments", "retention", "result_retention", "wave_speed", "max_acceleration"),
+    *("top_speed", "congested_speed", "seconds_per_lane_change", "abrupt_share", "abrupt_factor"),
 )
 
 

@@ -149,7 +149,9 @@ class Pricing:
         bulk = self.summaries.outlines["bulk"].real
         walking = np.maximum(bulk[pairs.earlier], bulk[pairs.later]) < _ON_FOOT
         others = np.exp(-self.settings.birth_cost) + _COMPANIONS * walking
-        return np.asarray(np.log(others * _OVERLAP_SECONDS / self.settings.overlap_share))
+        # An overlap is one way for a track to break, so it is rare where tracks seldom break at all.
+        breaking = np.where(pairs.inner == LINK, 1 - self.settings.exit_share, 1.0)
+        return np.asarray(np.log(others * _OVERLAP_SECONDS / (breaking * self.settings.overlap_share)))
 
     def _apart(self, pairs: Pairs, share: float) -> tuple[Array, Array]:
         """The way from the earlier to the later, and the earlier's place, this far through their shared time."""
