@@ -41,7 +41,7 @@ class AtHand:
         since = min(each.points[T, each.spans[:, 0]].min(initial=math.inf) for each in batches)
         members = pieces.without_points(connection, stream.name, since, open_too=last).join(held, "fragment_id", "left")
         members = members.filter(pl.col("batch").is_not_null().all().over("trajectory_id")).sort("trajectory_id")
-        share = ((pl.col("stop") - pl.col("start")).cum_sum().max().over("trajectory_id") // _SHARE).alias("share")
+        members = members.with_columns(share=(pl.col("stop") - pl.col("start")).cum_sum() // _SHARE)
         model = model_of(stream.settings)
 
         def fit(table: pl.DataFrame) -> Pieces:
@@ -49,7 +49,7 @@ class AtHand:
             return model.reconstruct(Fragments.concatenated(parts), {})
 
         pool = ThreadPoolExecutor(os.cpu_count())
-        self._fitting = pool.map(fit, members.with_columns(share).partition_by("share"))
+        self._fitting = pool.map(fit, members.with_columns(pl.max("share").over("trajectory_id")).partition_by("share"))
         pool.shutdown(wait=False)
         if last:
             self._write(connection, stream, run)

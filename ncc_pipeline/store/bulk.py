@@ -1,7 +1,9 @@
 """Many rows at once, in PostgreSQL's binary format, with no Python object per array element."""
 
+import itertools
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from psycopg import sql
 
 from ncc_pipeline.fragments import Array
 
+_CHUNKS = psycopg.capabilities.has_stream_chunked()
 _HEADER = struct.Struct(">5i")  # dimensions, has nulls, element type, length, lower bound
 _ELEMENT_TYPES = {"f8": 701, "f4": 700, "b1": 16}
 # An array travels as the bytes that it already is: binary COPY does not label its fields.
@@ -42,6 +45,18 @@ def fetch(connection: sa.Connection, query: sa.TextClause, parameters: Mapping[s
     """SQLAlchemy asks for text, in which bytes come as twice as much hex."""
     compiled = str(query.compile(dialect=connection.dialect))
     return _driver(connection).execute(compiled.encode(), parameters, binary=True).fetchall()
+
+
+def fetch_as_sent(
+    connection: sa.Connection, query: sa.TextClause, parameters: Mapping[str, Any], size: int
+) -> Iterator[list[tuple[Any, ...]]]:
+    """At least one page, each while the server makes the next. The connection is busy until the last."""
+    compiled, chunk = str(query.compile(dialect=connection.dialect)), size if _CHUNKS else 1
+    with _driver(connection).cursor(binary=True) as cursor:
+        with closing(cursor.stream(compiled.encode(), parameters, size=chunk)) as rows:
+            yield list(itertools.islice(rows, size))
+            while page := list(itertools.islice(rows, size)):
+                yield page
 
 
 def fetch_composed(connection: sa.Connection, query: sql.Composed) -> list[tuple[Any, ...]]:

@@ -17,6 +17,7 @@ BATCH_SIZE = 20_000
 BATCH_POINTS = 4_000_000
 LONE_LEAP = 7 * 86_400.0  # seconds
 
+_PAGE = 1000  # fragments
 _ARRAYS = ("timestamps", "x", "y", "lengths", "widths", "confidences")
 _DEGREES = ("timestamps", "longitude", "latitude")
 _SCALARS = {
@@ -35,10 +36,8 @@ _AFTER = """
     FROM ncc.fragments f
     WHERE stream = :source AND rejection IS NULL AND (last_timestamp, fragment_id) > (:after_time, :after_id)
 """
-_READ = sa.text(f"""
-    SELECT {COLUMNS} {_AFTER} AND (last_timestamp, fragment_id) <= (:end_time, :end_id)
-    ORDER BY last_timestamp, fragment_id
-""")
+# In no order: the server would sort whole rows, arrays and all, on disk.
+_READ = sa.text(f"SELECT {COLUMNS} {_AFTER} AND (last_timestamp, fragment_id) <= (:end_time, :end_id)")
 _BATCH_END = sa.text(f"""
     SELECT last_timestamp, fragment_id, previous
     FROM (
@@ -128,7 +127,8 @@ def read_recent(connection: sa.Connection, stream: Stream, until: float, count: 
 
 
 def read(connection: sa.Connection, stream: Stream, after: Cursor, end: Cursor) -> Fragments:
-    return from_rows(bulk.fetch(connection, _READ, {"source": stream.source, **span_parameters(after, end)}), stream)
+    pages = bulk.fetch_as_sent(connection, _READ, {"source": stream.source, **span_parameters(after, end)}, _PAGE)
+    return Fragments.concatenated([from_rows(page, stream) for page in pages]).in_order()
 
 
 def read_all(connection: sa.Connection, stream: Stream, after: Cursor, until: float) -> Iterator[Fragments]:
