@@ -51,6 +51,7 @@ _SYNONYMS = {
     "case": "recording",
 }
 FRAGMENT_FIELDS = tuple(field for field in _NAMES if field != "object_id")
+TEXT_FIELDS = ("fragment_id", "object_id", "object_class", "sensor", "recording")
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 METRES = {"metres": 1.0, "feet": 0.3048, "km": 1e3, "cm": 0.01, "mm": 0.001, "yd": 0.9144, "mi": 1609.344}
@@ -117,10 +118,12 @@ def spelled_out(chosen: Mapping[str, str], fields: Sequence[str] = FRAGMENT_FIEL
 
 def find_chosen(header: Sequence[str], chosen: Mapping[str, str]) -> dict[str, int]:
     """By name, or else by position from 1. Those that are not there are left out."""
-    names, places = [plain(name) for name in header], {}
+    whole, bare, places = [plain(name) for name in header], [name_and_unit(name)[0] for name in header], {}
     for field, column in chosen.items():
-        if column in header or (plain(column) and plain(column) in names):
-            places[field] = header.index(column) if column in header else names.index(plain(column))
+        if column in header:
+            places[field] = header.index(column)
+        elif plain(column) and plain(column) in (*whole, *bare):
+            places[field] = (whole if plain(column) in whole else bare).index(plain(column))
         elif column.isdecimal() and 1 <= int(column) <= len(header):
             places[field] = int(column) - 1
     return places

@@ -23,6 +23,7 @@ _TITLE_LINES, _SAMPLE_LINES = 100, 5000
 _LEAST_WIDTH = 6  # of a row that has lost its last, empty cells
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _NUMBER = re.compile(r"[-+−]?\d([\d.,]*\d)?\.?(e[-+]?\d+)?", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"[-+−]?[\d.,]*\d\s?([^\W\d]+|°)")
 
 Places = Mapping[str, int]
 
@@ -68,11 +69,21 @@ def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str 
     if not any(line.strip() for line in lines):
         raise NccError("the file is empty")
     separator, skipped, header, has_header = _find_header(lines[:_TITLE_LINES], known)
+    names = header if has_header else [""] * len(header)
     units = _split(lines[skipped], separator) if has_header and skipped < len(lines) else []
     if sum(bool(columns.as_unit(cell)) or cell == "-" for cell in units) >= 2 and not any(
         map(_NUMBER.fullmatch, units)
     ):
         header, skipped = [_with_unit(*both) for both in zip(header, units + [""] * len(header))], skipped + 1
+    in_cells = _units_in_cells(header, lines[skipped:][:_TITLE_LINES], separator) if has_header else {}
+    header = [_with_unit(name, in_cells.get(place, "")) for place, name in enumerate(header)]
+
+    def parse(block: str, places: Places, first_line: int) -> pl.DataFrame:
+        return _parse(block, separator, names, places, first_line).with_columns(
+            pl.col(field).str.strip_suffix(in_cells[place]).str.strip_chars()
+            for field, place in places.items()
+            if place in in_cells and field not in columns.TEXT_FIELDS
+        )
 
     def count_rows() -> int:
         with open_text(path, encoding) as text:
@@ -84,21 +95,35 @@ def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str 
                 text.readline()
             first_line = skipped + 1
             while block := _whole_records(text):
-                yield _parse(block, separator, header if has_header else [""] * len(header), places, first_line)
+                yield parse(block, places, first_line)
                 first_line += block.count("\n")
 
     def sample(places: Places) -> pl.DataFrame:
         block = "".join(lines[skipped:])
         block = block[: block.rfind("\n", 0, block.rfind('"')) + 1] if block.count('"') % 2 else block
-        return _parse(
-            block.rstrip("\x1a\0"), separator, header if has_header else [""] * len(header), places, skipped + 1
-        )
+        return parse(block.rstrip("\x1a\0"), places, skipped + 1)
 
     return Table(header, has_header, count_rows, batches, sample, separator)
 
 
 def _with_unit(name: str, unit: str) -> str:
     return f"{name} [{unit.strip('()[]')}]" if columns.as_unit(unit) and not columns.name_and_unit(name)[1] else name
+
+
+def _units_in_cells(header: Sequence[str], lines: Sequence[str], separator: str) -> dict[int, str]:
+    """By place, the unit that most of a column's cells end in, as in `26 m`, unless its name gives another."""
+    rows = [cells for line in lines if (cells := _split(line, separator))]
+    seen = Counter(
+        (place, found[1])
+        for cells in rows
+        for place, cell in enumerate(cells[: len(header)])
+        if (found := _WITH_UNIT.fullmatch(cell)) and columns.as_unit(found[1])
+    )
+    return {
+        place: unit
+        for (place, unit), count in seen.items()
+        if count > len(rows) / 2 and columns.name_and_unit(header[place])[1] in (None, columns.as_unit(unit))
+    }
 
 
 def frame_table(scan: pl.LazyFrame) -> Table:
@@ -157,7 +182,7 @@ def _whole_records(text: IO[str]) -> str:
     return "".join(lines).rstrip("\x1a\0")
 
 
-def _parse(block: str, separator: str, header: list[str], places: Places, first_line: int) -> pl.DataFrame:
+def _parse(block: str, separator: str, header: Sequence[str], places: Places, first_line: int) -> pl.DataFrame:
     if separator == " ":
         block = "\n".join(" ".join(line.split()) for line in block.split("\n"))
     names = [str(place) for place in range(len(header) + 1)]  # one more, to notice a line that is too long

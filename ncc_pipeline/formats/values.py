@@ -9,6 +9,7 @@ from ncc_pipeline.formats.text import UNDECODABLE
 
 _DECIMAL_COMMA = r",\d{1,2}$|,\d{4,}$|\.\d{3},|^[-+]?0?,|\d{4},|,\d+[eE]"
 _DECIMAL_POINT = r"\.\d{1,2}$|\.\d{4,}$|,\d{3}[.,]|^[-+]?0?\.|\d{4}\.|\.\d+[eE]"
+_LEDGER_NEGATIVE = r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$"  # (1.5) and 1.5-
 _FORMULA = r"^(?:'*[=+\-@\t\r])"
 
 
@@ -56,7 +57,11 @@ def numbers(
     if not (texts and commas) and all(plain[field].null_count() == batch[field].null_count() for field in texts):
         return plain
     tidy = batch.select(
-        pl.col(texts).str.normalize("NFKC").str.replace_all(r"[\s'’]", "").str.replace("−", "-", literal=True)
+        pl.col(texts)
+        .str.normalize("NFKC")
+        .str.replace_all(r"[\s'’]", "")
+        .str.replace("−", "-", literal=True)
+        .str.replace(_LEDGER_NEGATIVE, "-${1}${2}")
     )
     alone = {column.name: _numerals(column) for column in tidy}
     together = pl.concat([*alone.values(), *map(_numerals, others)])

@@ -84,6 +84,10 @@ ON_THE_GROUND = {
     "suffixes": lambda p: csv(p, track_id=ID, time_ms=MILLISECONDS, x_m=X, y_m=Y),
     "centimetres": lambda p: csv(p, **{"id": ID, "t/s": TIME, "x/cm": X * 100, "y/cm": Y * 100}),
     "a row of units": lambda p: plain(p).replace(b"time,x [m],y [m]\n", b"time,x,y\n,s,m,m\n"),
+    "units in the cells": lambda p: csv(
+        p, id=ID, t=pl.format("{}ms", MILLISECONDS), x=pl.format("{} cm", X * 100), y=pl.format("{} m", Y)
+    ),
+    "a chosen column with a unit": (lambda p: plain(p).replace(b"x [m]", b"along [m]"), {"columns": {"x": "along"}}),
     **{
         form: lambda p, form=form: plain(p, dated(form))
         for form in ("%d.%m.%Y %H:%M:%S.%f", "%m/%d/%Y %I:%M:%S.%f %p", "%d %b %Y %H:%M:%S.%f", "%H:%M:%S.%f")
@@ -344,3 +348,13 @@ def test_a_levelx_recording_has_the_rate_that_its_meta_file_gives(tmp_path):
     (tmp_path / "07_tracks.csv").write_bytes(ON_THE_GROUND["inD"](seeded(0)))
     (tmp_path / "07_recordingMeta.csv").write_text("recordingId,frameRate\n7,30\n")
     assert open_source(tmp_path / "07_tracks.csv", ReadOptions()).layout.fps == 30
+
+
+def test_a_ledgers_negatives_are_read_and_a_cell_in_another_unit_is_refused(tmp_path):
+    rows = ["id,t,x,y", "7m,0,1 m,(2.5)", "7m,0.1,2 m,2.5-", "7m,0.2,3 m,-2.5", "7m,0.3,400 cm,-2.5"]
+    (path := tmp_path / "ledger.csv").write_text("\n".join(rows))
+    source = open_source(path, ReadOptions())
+    [fragments] = source.fragments(ncc.Settings(units="metres"))
+    assert fragments.table["fragment_id"].to_list() == ["7m"]
+    assert fragments.points[1:3].tolist() == [[1, 2, 3], [-2.5] * 3]
+    assert source.tally.refused == {"no usable x": 1}

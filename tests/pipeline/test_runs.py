@@ -160,3 +160,21 @@ def test_a_long_run_reconstructs_from_what_it_has_just_read_with_the_same_result
     summary = ncc.run(db, final=True, batch_size=25)
     assert summary.trajectories > db.value("SELECT trajectories FROM ncc.runs WHERE run_id = %s", summary.run_id)
     db.assert_equals_clean_run(points, settings=settings)
+
+
+def test_a_long_run_fits_a_share_of_its_points_at_a_time(db, monkeypatch):
+    monkeypatch.setattr(at_hand, "WORTHWHILE", 1)
+    monkeypatch.setattr(at_hand, "_SHARE", 300)
+    write, written = at_hand.pieces.write, []
+
+    def counted(connection, stream, run, ids, result):
+        written.append(len(ids))
+        write(connection, stream, run, ids, result)
+
+    monkeypatch.setattr(at_hand.pieces, "write", counted)
+    points, settings = site("highway")
+    ncc.create_stream(db, "default", settings)
+    db.insert(points)
+    ncc.run(db, final=True)
+    assert max(written) < sum(written) / 3
+    db.assert_equals_clean_run(points, settings=settings)
