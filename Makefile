@@ -12,8 +12,9 @@ demo: $(BIN)/ncc
 	$(BIN)/ncc demo $(ARGS)
 
 test: $(READY)
+	$(BIN)/python -m compileall -q ncc_pipeline migrations
 	$(BIN)/python -m ncc_pipeline.engine.warm_up
-	$(BIN)/pytest --numprocesses=3 --dist=loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 test-soak: $(READY)
 	$(BIN)/pytest -m soak --capture=no $(ARGS)

@@ -36,6 +36,7 @@ for _command in (
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports and fetched rows make many objects, and next to no cycles
     log = logging.getLogger("ncc_pipeline")
     log.addHandler(Messages())
     log.setLevel(logging.INFO)

@@ -58,5 +58,9 @@ def compiling_ahead(settings: Settings) -> Iterator[None]:
 
 if __name__ == "__main__":
     for name in sys.argv[1:2] or PRESETS:
-        for each in sys.argv[2:3] or STEPS:
-            warm_up(name, each)
+        if sys.argv[2:]:
+            warm_up(name, sys.argv[2])
+        else:
+            with compiling_ahead(Settings(preset=name)):
+                warm_up(name, STEPS[0])
+            warm_up(name, STEPS[1])

@@ -52,13 +52,12 @@ def fetch_as_sent(
 ) -> Iterator[list[tuple[Any, ...]]]:
     """At least one page, each while the server makes the next. The connection is busy until the last."""
     compiled, chunk = str(query.compile(dialect=connection.dialect)), size if _CHUNKS else 1
-    with (
-        _driver(connection).cursor(binary=True) as cursor,
-        closing(cursor.stream(compiled.encode(), parameters, size=chunk)) as rows,
-    ):
-        yield list(itertools.islice(rows, size))
-        while page := list(itertools.islice(rows, size)):
-            yield page
+    with _driver(connection).cursor(binary=True) as cursor:
+        rows = cursor.stream(compiled.encode(), parameters, size=chunk)
+        with closing(rows):  # type: ignore[type-var]  # a generator, which cancels the query if it is left early
+            yield list(itertools.islice(rows, size))
+            while page := list(itertools.islice(rows, size)):
+                yield page
 
 
 def fetch_composed(connection: sa.Connection, query: sql.Composed) -> list[tuple[Any, ...]]:

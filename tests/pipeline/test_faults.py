@@ -18,12 +18,12 @@ PROCESSES = multiprocessing.get_context("forkserver")
 PROCESSES.set_forkserver_preload(["tests.pipeline.warm_kernels", __name__])
 
 
-def keep_busy(url, started):
+def keep_busy(url, news):
     database = ncc.Database(url)
-    started.send(True)
+    news.send("started")
     while True:
-        ncc.run(database, batch_size=15)
-        ncc.backfill(database, batch_size=40)
+        ncc.run(database, batch_size=15, progress=lambda *report: news.send("working"))
+        ncc.backfill(database, batch_size=40, progress=lambda *report: news.send("working"))
 
 
 def pause_after_one_batch(url):
@@ -43,10 +43,12 @@ def test_sigkills_and_a_server_crash_end_equal_to_one_clean_run(tmp_path, reques
     for attempt in range(kills + 1):
         if arrivals:
             ncc.load(ncc.Database(url), arrivals.pop(0))
-        started, sender = PROCESSES.Pipe(duplex=False)
+        news, sender = PROCESSES.Pipe(duplex=False)
         worker = PROCESSES.Process(target=keep_busy, args=(url, sender))
         worker.start()
-        assert started.poll(300)
+        for _ in range(1 + attempt % 2):  # every other one gets past its start, however slow the machine
+            assert news.poll(300)
+            news.recv()
         time.sleep(chance.uniform(0.05, 0.5))
         if attempt == kills // 2:
             server.postmaster().kill()

@@ -38,7 +38,7 @@ class Pricing:
         self.circles = np.array(summaries.outlines["middle"]), np.array(summaries.outlines["radius"])
         self.going_in = hideouts.nearness(self.tails, [each.into for each in settings.hideouts], unit)
         self.coming_out = hideouts.nearness(self.heads, [each.out_of for each in settings.hideouts], unit)
-        self.hiding, self.emerging = self.going_in.any(axis=0), self.coming_out.any(axis=0)
+        self.hiding, self.emerging = (each.sum(axis=0) > 0 for each in (self.going_in, self.coming_out))
         learned = {class_code(each.object_class): each for each in settings.motions}
         known = learned or {class_code(name): motion.ON_FOOT for name in motion.WALKERS}
         motions = [known.get(NO_CLASS, motion.ANYTHING), *known.values()]
