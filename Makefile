@@ -4,22 +4,24 @@ READY := .venv/.ready
 # The folder with the labelled scenes, for `make accuracy`.
 DATA ?= ../shared
 
-.PHONY: install demo test test-browser test-cluster test-packaging test-soak lint airflow accuracy bench lock
+.PHONY: install demo test test-browser test-cluster test-dags test-packaging test-soak lint airflow accuracy bench lock
 
 install: $(READY)
 
 demo: $(BIN)/ncc
 	$(BIN)/ncc demo $(ARGS)
 
+# The tests start hundreds of processes, three at a time.
+test: export PYTHONDONTWRITEBYTECODE :=
+test: export OPENBLAS_NUM_THREADS := 1
 test: $(READY)
-	$(BIN)/python -m compileall -q ncc_pipeline migrations
 	$(BIN)/python -m ncc_pipeline.engine.warm_up
 	$(BIN)/pytest --numprocesses=3 --dist=loadfile --no-loadscope-reorder $(ARGS)
 
 test-soak: $(READY)
 	$(BIN)/pytest -m soak --capture=no $(ARGS)
 
-test-browser test-cluster test-packaging: $(READY)
+test-browser test-cluster test-dags test-packaging: $(READY)
 	$(BIN)/pytest -m $(@:test-%=%) $(ARGS)
 
 lint: $(READY)

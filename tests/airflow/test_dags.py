@@ -60,6 +60,7 @@ def test_online_stitches_every_stream_and_the_example_reads_the_results(airflow,
     assert speeds["{{ 1/0 }}"] == {"trajectories": 1, "mean_speed": pytest.approx(60, abs=0.01)}
 
 
+@pytest.mark.dags
 def test_backfill_takes_in_what_was_too_late_through_a_postgres_connection(airflow, db, monkeypatch):
     points, settings = traffic().points, ncc.Settings(repair_window=0)
     ncc.create_stream(db, "old", settings)
@@ -75,6 +76,7 @@ def test_backfill_takes_in_what_was_too_late_through_a_postgres_connection(airfl
     db.assert_equals_clean_run(points, "old", settings)
 
 
+@pytest.mark.dags
 def test_a_task_that_times_out_fails_and_leaves_a_checkpoint_to_resume_from(airflow, db):
     points = traffic().points
     ncc.stitch(points)  # so that the task does not spend its time compiling
@@ -88,6 +90,7 @@ def test_a_task_that_times_out_fails_and_leaves_a_checkpoint_to_resume_from(airf
     db.assert_equals_clean_run(points)
 
 
+@pytest.mark.dags
 def test_the_sensor_defers_until_fragments_arrive(airflow, db):
     with ThreadPoolExecutor(1) as pool:
         run = pool.submit(airflow.airflow, "dags", "test", "sensing")
@@ -98,6 +101,7 @@ def test_the_sensor_defers_until_fragments_arrive(airflow, db):
     assert db.fates("sensed") == {"a": "in_trajectory"}
 
 
+@pytest.mark.dags
 def test_calibration_reports_drift_and_retention_prunes(airflow, db):
     points = traffic().points
     ncc.create_stream(db, "default", ncc.Settings(position_noise=0.3, retention=100))
