@@ -24,7 +24,7 @@ from ncc_pipeline.settings import Settings, preset_of
 __all__ = ["ReadOptions", "Source", "frame_source", "open_source", "read_labels"]
 
 _JSON = re.compile(r'\A[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]')  # also behind a line that is no JSON
-_OTTRK = re.compile(r'\A\s*\{\s*"(metadata|data)"\s*:\s*\{')
+_OTTRK = re.compile(r'\A([^{\[]*\n)?\s*\{\s*"(metadata|data)"\s*:\s*\{')
 _I24_NAMES = {"fragment_id": "_id", "timestamp": "timestamp", "x": "x_position", "y": "y_position"}
 
 log = logging.getLogger(__name__)

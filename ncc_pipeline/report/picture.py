@@ -66,6 +66,8 @@ def _from_above(axes: Axes, content: Content, kind: str, lines: pl.DataFrame) ->
                 axes.plot(*places, marker, color=colour, markeredgecolor="white", markersize=8, label=label)
         axes.legend(loc="upper right", frameon=False)
     axes.set(xlabel=f"x ({settings.units})", aspect="equal")
+    axes.ticklabel_format(style="plain", useOffset=False)  # a map's coordinates have seven digits
+    axes.locator_params(nbins=5)
     axes.yaxis.set_inverted(preset_of(settings).boxes)
 
 
