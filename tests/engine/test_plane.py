@@ -152,6 +152,16 @@ def test_overlaps_and_duplicates_join_and_objects_side_by_side_stay_apart(speed,
     ]
 
 
+def test_an_overlap_costs_more_where_tracks_seldom_break():
+    points = pl.concat(
+        [track(name, *span, lambda seconds: 10j * seconds) for name, span in (("a", (0, 6)), ("b", (4, 9)))]
+    )
+    often, seldom = (
+        stitch(points, Settings(preset="plane", exit_share=share)).links["link_cost"][1] for share in (0.2, 0.9)
+    )
+    assert seldom - often == pytest.approx(np.log(0.8 / 0.1), abs=0.01)
+
+
 def test_a_class_is_evidence_and_no_rule():
     def going(name, start, kind, shift=0j):
         return track(name, start, start + 4, lambda seconds: 6 * seconds + shift, object_class=kind)
