@@ -12,6 +12,8 @@ from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges, fir
 NO_CLASS = 0
 MEDIAN_TO_SPREAD = 1.4826  # of the absolute values of a normal variable
 
+_POINTS_AT_ONCE = 20_000  # few enough to stay in the processor's cache
+
 
 class Lines(NamedTuple):
     t: Array  # the mean time
@@ -23,9 +25,15 @@ class Lines(NamedTuple):
 
 def fit_lines(points: Array, starts: Array, stops: Array, outlier: float | None = None) -> Lines:
     """Through each stretch of points. Those that miss in x and y by more than `outlier` fade out."""
-    counts = stops - starts
-    if not len(counts):
+    if not len(starts):
         return Lines(np.zeros(0), *np.zeros((2, len(points) - 1, 0)), *np.zeros((2, 0)))
+    cuts = np.flatnonzero(np.diff(np.cumsum(stops - starts) // _POINTS_AT_ONCE)) + 1
+    blocks = [_fit_block(points, *span, outlier) for span in zip(np.split(starts, cuts), np.split(stops, cuts))]
+    return Lines(*(np.concatenate(column, axis=-1) for column in zip(*blocks)))
+
+
+def _fit_block(points: Array, starts: Array, stops: Array, outlier: float | None) -> Lines:
+    counts = stops - starts
     firsts = np.cumsum(counts) - counts
     # Centred, as epoch seconds and map coordinates do not square well.
     own = np.take(points, concatenated_ranges(starts, stops), axis=1) - np.repeat(points[:, starts], counts, axis=1)
