@@ -1,13 +1,9 @@
 """From rows of points to fragments, with an account of every row."""
 
-import io
 import logging
 import math
-import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,7 +13,7 @@ from ncc_pipeline.formats import dates, values
 from ncc_pipeline.formats.columns import METRES
 from ncc_pipeline.formats.identities import SLOWEST_STEP
 from ncc_pipeline.formats.layouts import BOX_CORNERS, DEGREES, POSITION, Layout
-from ncc_pipeline.formats.tables import BATCH_ROWS, ROW, SURPLUS
+from ncc_pipeline.formats.tables import ROW, SURPLUS
 from ncc_pipeline.fragments import TEXTS, UNTRACKED, Fragments, looks_like_degrees
 from ncc_pipeline.settings import HIGHEST_RATE
 from ncc_pipeline.times import MILLISECONDS_FROM
@@ -81,8 +77,9 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
         ),
     )
     keep = pl.repeat(True, batch.height, eager=True)
-    for reason, shown, check in checks:
-        failed = keep & ~rows.with_columns(passed=check)["passed"].fill_null(False)
+    passed = rows.with_columns(**{reason: check for reason, _, check in checks})
+    for reason, shown, _ in checks:
+        failed = keep & ~passed[reason].fill_null(False)
         if failed.any():
             first = failed.arg_true()[0]
             tally.refuse(reason, int(failed.sum()), f"{layout.place} {batch[ROW][first]}: {batch[shown][first]!r:.60}")
@@ -164,23 +161,3 @@ def assemble(rows: pl.DataFrame, *, boxes: bool) -> Fragments:
         .drop("repeats", "converted")
     )
     return Fragments(table, np.ascontiguousarray(points[:, ~repeat]) if dropped[-1] else points)
-
-
-def by_fragment(batches: Iterable[pl.DataFrame], total_rows: int) -> Iterator[pl.DataFrame]:
-    """Regroup rows in any order so that each fragment is within one batch, by way of the disk if they are many."""
-    buckets = math.ceil(total_rows / BATCH_ROWS)
-    if buckets <= 1:
-        if held := list(batches):
-            yield pl.concat(held)
-        return
-    with tempfile.TemporaryDirectory(prefix="ncc-") as folder:
-        for batch in batches:
-            shared_out = batch.with_columns(bucket=pl.col("fragment_id").hash() % buckets)
-            for (bucket,), rows in shared_out.partition_by("bucket", as_dict=True, include_key=False).items():
-                data = rows.write_ipc(None, compression="lz4", compat_level=pl.CompatLevel.oldest()).getvalue()
-                with (Path(folder) / str(bucket)).open("ab") as file:
-                    file.write(len(data).to_bytes(8) + data)
-        for path in sorted(Path(folder).iterdir()):
-            with path.open("rb") as file:
-                sizes = iter(lambda: int.from_bytes(file.read(8)), 0)
-                yield pl.concat([pl.read_ipc(io.BytesIO(file.read(size))) for size in sizes])

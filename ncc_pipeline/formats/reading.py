@@ -15,7 +15,8 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import columns, i24, identities, ottrk, recognition, recordings, values
 from ncc_pipeline.formats.description import Extent, describe
 from ncc_pipeline.formats.layouts import BOX_CENTRE_AND_SIZE, DEGREES, POSITION, Layout, ReadOptions
-from ncc_pipeline.formats.points import Tally, assemble, by_fragment, check_units, screen
+from ncc_pipeline.formats.points import Tally, assemble, check_units, screen
+from ncc_pipeline.formats.regrouping import by_fragment
 from ncc_pipeline.formats.tables import ROW, is_parquet, open_table
 from ncc_pipeline.formats.text import open_text, refuse_binary
 from ncc_pipeline.fragments import ATTRIBUTES, Fragments

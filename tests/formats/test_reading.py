@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import ncc_pipeline as ncc
-from ncc_pipeline.formats import i24, points, tables, values
+from ncc_pipeline.formats import i24, regrouping, tables, values
 from ncc_pipeline.formats.reading import ReadOptions, open_source, read_labels
 from tests.support import START, line, rows_of
 
@@ -61,7 +61,7 @@ def read(tmp_path):
 @pytest.mark.parametrize("tiny_batches", [False, True])
 def test_every_form_gives_the_same_points(read, form, tiny_batches, monkeypatch):
     if tiny_batches:
-        for module, name in ((tables, "_BLOCK"), (points, "BATCH_ROWS"), (i24, "_BLOCK"), (i24, "_BATCH_POINTS")):
+        for module, name in ((tables, "_BLOCK"), (regrouping, "BATCH_ROWS"), (i24, "_BLOCK"), (i24, "_BATCH_POINTS")):
             monkeypatch.setattr(module, name, 17)
     assert_frame_equal(read(SAME_POINTS[form])[0], POINTS, check_exact=True)
 
