@@ -42,7 +42,7 @@ class Pricing:
         learned = {class_code(each.object_class): each for each in settings.motions}
         known = learned or {class_code(name): motion.ON_FOOT for name in motion.WALKERS}
         motions = [known.get(NO_CLASS, motion.ANYTHING), *known.values()]
-        self.spreads = np.array([motion.as_array(each) for each in motions])
+        self.spreads = np.stack([motion.as_array(each) for each in motions], axis=-1)  # [spread, parameter, kind]
         self.scale = 1.0 if learned else settings.acceleration_noise / unit
         self.kinds, self.shares = np.zeros(len(self.heads), np.int64), np.full(len(self.heads), 0.5)
         for kind, (code, each) in enumerate(known.items(), 1):
@@ -51,43 +51,56 @@ class Pricing:
 
     def __call__(self, pairs: Pairs) -> list[tuple[Pairs, Array]]:
         across_a_gap = (pairs.inner == LINK) & (pairs.gap >= -_LEAST_OVERLAP)
-        return [self._gaps(self._within_reach(pairs.where(across_a_gap))), self._overlaps(pairs.where(~across_a_gap))]
+        return [self._gaps(*self._within_reach(pairs.where(across_a_gap))), self._overlaps(pairs.where(~across_a_gap))]
 
-    def _within_reach(self, pairs: Pairs) -> Pairs:
-        """A cheap bound on where any object can get to, moving or waiting."""
-        (start, before, left), (stop, after, came) = (
-            [column[rows] for column in states]
+    def _states(self, pairs: Pairs) -> list[list[Array]]:
+        """Place, velocity and time: at the earlier one's tail, and at the later one's head."""
+        return [
+            [np.take(column, rows) for column in states]
             for states, rows in ((self.tail_states, pairs.earlier), (self.head_states, pairs.later))
-        )
+        ]
+
+    def _at_hideouts(self, pairs: Pairs) -> Array:
+        return np.asarray(self.hiding[pairs.earlier] & self.emerging[pairs.later])
+
+    def _within_reach(self, pairs: Pairs) -> tuple[Pairs, Array]:
+        """A cheap bound on where any object can get to. Also returns which of those pairs need no wait."""
+        (start, before, left), (stop, after, came) = self._states(pairs)
         way, mean, elapsed = stop - start, (before + after) / 2, came - left
         moving = np.minimum(elapsed, _MOVING_SECONDS)
         slack = 1.0 + 8 * self.noise + moving * (1.5 + 0.25 * np.abs(mean) + 0.6 * np.abs(after - before))
-        near = (np.abs(way - moving * mean) < slack) | (np.abs(way - elapsed * mean) < slack)
+        without_a_wait = np.abs(way - elapsed * mean) < slack
+        near = without_a_wait | (np.abs(way - moving * mean) < slack)
         bridged = np.abs(way - (elapsed - np.maximum(pairs.gap, 0)) * mean)
         if self.settings.hideouts:
-            near |= self.hiding[pairs.earlier] & self.emerging[pairs.later]
+            near |= self._at_hideouts(pairs)
             bridged = np.minimum(bridged, np.abs(way))
-        return pairs.where(near & (bridged <= self.settings.max_gap_distance / self.unit))
+        near &= bridged <= self.settings.max_gap_distance / self.unit
+        return pairs.where(near), (without_a_wait | (elapsed <= _MOVING_SECONDS))[near]
 
-    def _gaps(self, pairs: Pairs) -> tuple[Pairs, Array]:
-        tails, heads = np.take(self.tails, pairs.earlier), np.take(self.heads, pairs.later)
-        along, across = self._either_class(pairs, tails, heads, None)
-        elapsed = heads["t"] - tails["t"]
+    def _gaps(self, pairs: Pairs, without_a_wait: Array) -> tuple[Pairs, Array]:
+        (start, _, left), (stop, _, came) = self._states(pairs)
+        elapsed, odds = came - left, self.tails["odds"][pairs.earlier] + self.heads["odds"][pairs.later]
+        along, across = np.full((2, len(odds)), -np.inf)
+        along[without_a_wait], across[without_a_wait] = self._either_class(pairs.where(without_a_wait), None)
         if len(long := np.flatnonzero(elapsed > _MOVING_SECONDS)):
-            some, excess = pairs.where(elapsed > _MOVING_SECONDS), (elapsed[long] - _MOVING_SECONDS) ** 2
-            waiting = self._either_class(some, tails[long], heads[long], np.full(len(long), _MOVING_SECONDS))
+            excess = (elapsed[long] - _MOVING_SECONDS) ** 2
+            waiting = self._either_class(pairs.where(elapsed > _MOVING_SECONDS), np.full(len(long), _MOVING_SECONDS))
             chance = 0.7 * excess / (excess + _WAITING_SECONDS**2) + 1e-9
-            joint = np.logaddexp(
+            joint = motion.mixed(
                 np.log1p(-chance) + along[long] + across[long], np.log(chance) + waiting[0] + waiting[1]
             )
             across[long] = np.maximum(across[long], waiting[1])
             along[long] = joint - across[long]
-        timing = tails["odds"] + heads["odds"] - np.log(gap_density(np.maximum(pairs.gap, 0), self.settings))
+        timing = odds - np.log(gap_density(np.maximum(pairs.gap, 0), self.settings))
         timing[pairs.gap < 0] = self._together(pairs.where(pairs.gap < 0))
         # The densities spread over ground that no object takes. So turning up in the traffic says more than they show.
-        across += self.settings.confinement * np.minimum(np.abs(place(heads) - place(tails)) / _ASTRAY, 1.0)
+        across += self.settings.confinement * np.minimum(np.abs(stop - start) / _ASTRAY, 1.0)
         if self.settings.hideouts:
-            along = np.logaddexp(along, self._hiding(pairs) + timing - tails["odds"] - heads["odds"] - across)
+            hidden = self._at_hideouts(pairs) & (pairs.gap > 1.0)
+            along[hidden] = np.logaddexp(
+                along[hidden], self._hiding(pairs.where(hidden)) + (timing - odds - across)[hidden]
+            )
         return pairs, np.array([timing, -along, -across, -self._likeness(pairs)])
 
     def _hiding(self, pairs: Pairs) -> Array:
@@ -96,15 +109,17 @@ class Pricing:
         for hideout, going, coming in zip(self.settings.hideouts, self.going_in, self.coming_out):
             scale = hideout.into.weight / gates.volume(hideout.out_of, self.unit)
             density += scale * going[pairs.earlier] * coming[pairs.later]
-        return np.asarray(np.log(density * hideouts.wait_density(pairs.gap) * (pairs.gap > 1.0) + 1e-300))
+        return np.asarray(np.log(density * hideouts.wait_density(pairs.gap) + 1e-300))
 
-    def _either_class(self, pairs: Pairs, tails: Array, heads: Array, elapsed: Array | None) -> Array:
+    def _either_class(self, pairs: Pairs, elapsed: Array | None) -> Array:
         """Log densities along and across. Where the two classes differ, either may be the true one."""
+        tails, heads = np.take(self.tails, pairs.earlier), np.take(self.heads, pairs.later)
         misses = motion.misses_of(tails, heads, (OFFSET * self.noise) ** 2, elapsed)
 
         def under(kinds: Array, some: motion.Misses) -> Array:
             speed, turn, along, across = (
-                motion.log_density(some, which, self.spreads[:, which].T[:, kinds], self.scale) for which in range(4)
+                motion.log_density(some, which, np.take(spread, kinds, axis=1), self.scale)
+                for which, spread in enumerate(self.spreads)
             )
             return motion.or_swerving(some, speed + along, turn + across)
 
@@ -124,7 +139,7 @@ class Pricing:
         shares = (np.arange(_OVERLAP_SAMPLES) + 0.5) / _OVERLAP_SAMPLES
         apart, path = np.array([self._apart(pairs, share) for share in shares]).transpose(1, 0, 2)
         heading = path[-1] - path[0] + self.tails["bearing"][pairs.earlier] + self.heads["bearing"][pairs.later]
-        apart = apart * np.exp(-1j * np.angle(heading))
+        apart = apart * motion.turn_to_x(heading)
         along, across = (np.sqrt(sum(each**2 for each in part) / _OVERLAP_SAMPLES) for part in (apart.real, apart.imag))
         bulk = (outlines["bulk"][pairs.earlier] + outlines["bulk"][pairs.later]) / 2
         own = np.maximum(outlines["noise"][pairs.earlier], outlines["noise"][pairs.later])

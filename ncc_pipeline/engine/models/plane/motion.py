@@ -49,7 +49,13 @@ class Misses(NamedTuple):
     swerve: Array  # the change of velocity times the time
 
     def where(self, chosen: Array) -> "Misses":
-        return Misses(*(column[..., chosen] for column in self))
+        return Misses(*(np.take(column, chosen, axis=-1) for column in self))
+
+
+def turn_to_x(ways: Array) -> Array:
+    """The factors that turn these ways to point along x."""
+    ways = np.where(np.abs(ways) > 1e-100, ways, 1.0)
+    return np.asarray(ways.conj() * (1 / np.abs(ways)))
 
 
 def misses_of(tails: Array, heads: Array, offset_variance: float, elapsed: Array | None = None) -> Misses:
@@ -62,8 +68,8 @@ def misses_of(tails: Array, heads: Array, offset_variance: float, elapsed: Array
     stretch = 1 + (np.tan(half_turn) / half_turn - 1) * slower**2 / (slower**2 + 9 * speed_error)
     miss = place(heads) - place(tails) - elapsed * stretch * (before + after) / 2
     forward = before + after + _BEARING_SPEED * (tails["bearing"] + heads["bearing"])
-    turn_to_x = np.exp(-1j * np.angle(forward))
-    change, miss = (after - before) * turn_to_x, miss * turn_to_x
+    turn = turn_to_x(forward)
+    change, miss = (after - before) * turn, miss * turn
     place_error = (
         2 * offset_variance + tails["position_variance"] + heads["position_variance"] + speed_error * elapsed**2 / 4
     )
@@ -91,9 +97,14 @@ def or_swerving(misses: Misses, along: Array, across: Array) -> Array:
     swerving = np.log(1.25 / (4 * np.pi**2 * change * miss)) - 6 * np.log1p(
         squares / 8
     )  # Student's t, in four dimensions
-    joint = np.logaddexp(np.log1p(-_SWERVING) + along + across, np.log(_SWERVING) + swerving)
+    joint = mixed(np.log1p(-_SWERVING) + along + across, np.log(_SWERVING) + swerving)
     across = np.maximum(across, joint / 2)
     return np.array([joint - across, across])
+
+
+def mixed(one: Array, other: Array) -> Array:
+    """As `np.logaddexp`, which is several times slower than its parts. At most one of the two may be -inf."""
+    return np.asarray(np.maximum(one, other) + np.log1p(np.exp(np.maximum(-np.abs(one - other), -50.0))))
 
 
 def as_array(motion: Motion) -> Array:
