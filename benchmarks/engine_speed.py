@@ -14,7 +14,7 @@ import polars as pl
 
 from benchmarks.databases import NCC
 from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, objective, problem_of
-from benchmarks.measuring import Row, median_seconds, require, usage_of
+from benchmarks.measuring import Row, median_seconds, require, seconds_of, usage_of
 from benchmarks.workloads import FULL_SIZE, USUAL
 from ncc_pipeline import Settings, calibrate
 from ncc_pipeline.engine.association import cost_alone, graph_arrays, in_steps, price
@@ -85,9 +85,9 @@ def calibration(cache: Path) -> Iterator[Row]:
         learned = Settings(**tomllib.loads(Path(folder, "site.toml").read_text()))
     yield Row("`ncc calibrate` on the full-size hour", f"{usage.seconds:.0f} s, {usage.megabytes:.0f} MB")
     fragments = Fragments.from_points(pl.read_parquet(FULL_SIZE.files(cache)))
-    calibrated, plain = (
-        len(fragments) / median_seconds(partial(associate, fragments, each), 3) for each in (learned, Settings())
-    )
+    # In turns, so that a change in the machine's speed meets both.
+    turns = [[seconds_of(partial(associate, fragments, each)) for each in (learned, Settings())] for _ in range(5)]
+    calibrated, plain = len(fragments) / np.median(turns, axis=0)
     yield Row(
         "… association with its settings",
         f"{calibrated:,.0f} fragments/s",
