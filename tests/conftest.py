@@ -53,9 +53,11 @@ def _reused_url(new_database):
 
 @pytest.fixture
 def url(_reused_url):
-    """Of a database without our schema. Dropping that is much quicker than dropping a database."""
+    """Of a database without the schemas that earlier tests made. Dropping those is much quicker than a database."""
+    made = "SELECT nspname FROM pg_namespace WHERE nspname !~ '^(pg_.*|public|information_schema)$'"
     with psycopg.connect(_reused_url, autocommit=True) as connection:
-        connection.execute("DROP SCHEMA IF EXISTS ncc CASCADE")
+        for (name,) in connection.execute(made).fetchall():
+            connection.execute(sql.SQL("DROP SCHEMA {} CASCADE").format(sql.Identifier(name)))
     return _reused_url
 
 

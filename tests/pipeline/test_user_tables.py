@@ -21,8 +21,7 @@ TIMES = {
 @pytest.fixture
 def lab(db):
     db.sql('CREATE SCHEMA "My Lab"')
-    yield db
-    db.sql('DROP SCHEMA "My Lab" CASCADE')
+    return db
 
 
 def fed(db, kind="float8", **options):
