@@ -144,6 +144,11 @@ def concatenated_ranges(starts: Array, stops: Array) -> Array:
     return indices
 
 
+def in_blocks(rows: Array, sizes: Array, size: int) -> list[Array]:
+    """Consecutive rows whose sizes add up to about `size`."""
+    return np.split(rows, np.flatnonzero(np.diff(np.cumsum(sizes) // size)) + 1)
+
+
 def first_at_least(values: Array, starts: Array, stops: Array, bounds: Array) -> Array:
     """A binary search in each of many sorted stretches of `values`."""
     low, high = np.array(starts, np.int64), np.array(stops, np.int64)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ncc_pipeline.errors import NccError
+from ncc_pipeline.fragments import TEXTS
 
 
 def _of_a_box(names: str) -> str:
@@ -51,7 +52,7 @@ _SYNONYMS = {
     "case": "recording",
 }
 FRAGMENT_FIELDS = tuple(field for field in _NAMES if field != "object_id")
-TEXT_FIELDS = ("fragment_id", "object_id", "object_class", "sensor", "recording")
+TEXT_FIELDS = ("fragment_id", "object_id", *TEXTS, "recording")
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
 METRES = {"metres": 1.0, "feet": 0.3048, "km": 1e3, "cm": 0.01, "mm": 0.001, "yd": 0.9144, "mi": 1609.344}

@@ -10,11 +10,11 @@ import polars as pl
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import dates, values
-from ncc_pipeline.formats.columns import METRES
+from ncc_pipeline.formats.columns import METRES, TEXT_FIELDS
 from ncc_pipeline.formats.identities import SLOWEST_STEP
 from ncc_pipeline.formats.layouts import BOX_CORNERS, DEGREES, POSITION, Layout
 from ncc_pipeline.formats.tables import ROW, SURPLUS
-from ncc_pipeline.fragments import TEXTS, UNTRACKED, Fragments, looks_like_degrees
+from ncc_pipeline.fragments import UNTRACKED, Fragments, looks_like_degrees
 from ncc_pipeline.settings import HIGHEST_RATE
 from ncc_pipeline.times import MILLISECONDS_FROM
 
@@ -51,7 +51,7 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
         factors = {name: METRES[unit] / METRES[units] for name, unit in layout.units.items() if name in rows}
         rows = rows.with_columns(pl.col(name) * factor for name, factor in factors.items() if factor != 1)
     seconds, converted = seconds_of(batch, layout)
-    texts = [name for name in ("fragment_id", *TEXTS, "recording") if name in batch.columns]
+    texts = [name for name in TEXT_FIELDS if name in batch.columns]
     rows = _centred(rows, layout).with_columns(
         *(values.ids(batch[name], from_text=layout.separator is not None) for name in texts),
         seconds.alias("timestamp"),

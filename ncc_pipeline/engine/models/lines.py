@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine.models.interface import Summaries
-from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges, first_at_least
+from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges, first_at_least, in_blocks
 
 NO_CLASS = 0
 MEDIAN_TO_SPREAD = 1.4826  # of the absolute values of a normal variable
@@ -27,9 +27,9 @@ def fit_lines(points: Array, starts: Array, stops: Array, outlier: float | None 
     """Through each stretch of points. Those that miss in x and y by more than `outlier` fade out."""
     if not len(starts):
         return Lines(np.zeros(0), *np.zeros((2, len(points) - 1, 0)), *np.zeros((2, 0)))
-    cuts = np.flatnonzero(np.diff(np.cumsum(stops - starts) // _POINTS_AT_ONCE)) + 1
-    blocks = [_fit_block(points, *span, outlier) for span in zip(np.split(starts, cuts), np.split(stops, cuts))]
-    return Lines(*(np.concatenate(column, axis=-1) for column in zip(*blocks)))
+    blocks = in_blocks(np.arange(len(starts)), stops - starts, _POINTS_AT_ONCE)
+    fits = [_fit_block(points, starts[rows], stops[rows], outlier) for rows in blocks]
+    return Lines(*(np.concatenate(column, axis=-1) for column in zip(*fits)))
 
 
 def _fit_block(points: Array, starts: Array, stops: Array, outlier: float | None) -> Lines:
@@ -90,6 +90,12 @@ def place(ends: Array) -> Array:
 
 def velocity(ends: Array) -> Array:
     return np.asarray(ends["vx"] + 1j * ends["vy"])
+
+
+def turn_to_x(ways: Array | complex) -> Array:
+    """The factors that turn these ways to point along x."""
+    ways = np.where(np.abs(ways) > 1e-100, ways, 1.0)
+    return np.asarray(ways.conj() * (1 / np.abs(ways)))
 
 
 def wiggles(points: Array, starts: Array, stops: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncc_pipeline.engine.jit import in_parallel
 from ncc_pipeline.engine.models.interface import CANDIDATE, LINK, PARTS, Limits, Summaries
-from ncc_pipeline.fragments import Array, concatenated_ranges, joined
+from ncc_pipeline.fragments import Array, concatenated_ranges, in_blocks, joined
 from ncc_pipeline.settings import Settings, horizon
 
 _PAIRS_AT_ONCE = 100_000
@@ -46,8 +46,7 @@ def candidates_of(
 
     def share(start: int, stop: int) -> Array:
         rows = np.arange(start, stop)
-        chunks = np.cumsum(rows - oldest[rows]) // _PAIRS_AT_ONCE
-        return joined([find(some) for some in np.split(rows, np.flatnonzero(np.diff(chunks)) + 1)])
+        return joined([find(some) for some in in_blocks(rows, rows - oldest[rows], _PAIRS_AT_ONCE)])
 
     return joined(in_parallel(share, first_new, len(times)))
 

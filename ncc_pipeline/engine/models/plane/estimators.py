@@ -96,7 +96,7 @@ def _motions(fragments: Fragments, model: Model, evidence: Evidence | None) -> F
     found, names = [overall], fragments.table["object_class"].str.strip_chars().str.to_lowercase().drop_nulls()
     for name, count in names.value_counts().sort("count", "object_class", descending=True).head(_MOST_CLASSES).rows():
         own = np.flatnonzero(kinds == class_code(name))
-        fitted = _fitted(misses.where(own), weight[own], overall) if 10 * ENOUGH <= len(own) < len(kinds) else overall
+        fitted = _fitted(misses.take(own), weight[own], overall) if 10 * ENOUGH <= len(own) < len(kinds) else overall
         found.append(fitted.model_copy(update={"object_class": name, "share": rounded(count / len(names))}))
     classed = f"for {len(found) - 1} classes, " if len(found) > 2 else ""
     basis = f"{classed}from {len(classes[0]):,} gaps cut into fragments and {len(weight) - len(classes[0]):,} links"

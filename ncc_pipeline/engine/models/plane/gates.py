@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ncc_pipeline.engine.models.lines import place, velocity
+from ncc_pipeline.engine.models.lines import place, turn_to_x, velocity
 from ncc_pipeline.engine.models.plane import border
 from ncc_pipeline.engine.models.plane.parameters import Gate
 from ncc_pipeline.fragments import Array
@@ -17,7 +17,7 @@ _FEWEST, _MOST_GATES, _MOST_ENDS = 2, 60, 1500
 
 
 def _squares(ends: Array, middle: complex, moving: complex, spreads: Sequence[float]) -> Array:
-    apart = (place(ends) - middle) * np.exp(-1j * np.angle(moving))
+    apart = (place(ends) - middle) * turn_to_x(moving)
     along, across, speed = spreads
     return np.asarray(
         (apart.real / along) ** 2 + (apart.imag / across) ** 2 + np.abs((velocity(ends) - moving) / speed) ** 2
@@ -82,7 +82,7 @@ def clusters(ends: Array, unit: float) -> list[tuple[Gate, Array]]:
 def _shrunk(ends: Array, spreads: Array) -> Array:
     """The shares of these spreads that the ends bear out. Few ends bear out little."""
     moving = velocity(ends).mean()
-    apart = (place(ends) - place(ends).mean()) * np.exp(-1j * np.angle(moving))
+    apart = (place(ends) - place(ends).mean()) * turn_to_x(moving)
     squares = np.array([apart.real**2, apart.imag**2, np.abs(velocity(ends) - moving) ** 2 / 2]).sum(axis=1)
     return np.asarray(np.sqrt((squares / spreads**2 + 3) / (len(ends) + 2)))
 

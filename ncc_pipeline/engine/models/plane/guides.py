@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Summaries
-from ncc_pipeline.engine.models.lines import place, velocity
+from ncc_pipeline.engine.models.lines import place, turn_to_x, velocity
 from ncc_pipeline.engine.models.plane.paths import SAME_WAY, SLOWEST, STEP, dense
 from ncc_pipeline.fragments import Array, Fragments, with_spans
 
@@ -31,7 +31,7 @@ def with_guides(
     earlier, later = ranked.select(earlier=latest, later="row").drop_nulls().to_numpy().astype(np.int64).T
     tails, heads = summaries.ends[earlier, TAIL], summaries.ends[later, HEAD]
     gap, chord = outlines["first"][later] - outlines["last"][earlier], np.abs(place(heads) - place(tails))
-    onwards = np.exp(-1j * np.angle(place(heads) - place(tails)))
+    onwards = turn_to_x(place(heads) - place(tails))
     speeds = np.maximum([(velocity(ends) * onwards).real for ends in (tails, heads)], 0.0)
     waits = _moving_seconds(chord, speeds) < gap - _LEAST_WAIT
     wanted = (gap > 2 * _GUIDE_SECONDS) & (gap <= max_gap) & (waits | (chord > _SHORTEST) & (chord > SLOWEST * gap / 2))

@@ -9,7 +9,7 @@ import numpy as np
 
 from ncc_pipeline.engine.calibration.evidence import Evidence, rounded
 from ncc_pipeline.engine.models.interface import HEAD, TAIL
-from ncc_pipeline.engine.models.lines import place, velocity
+from ncc_pipeline.engine.models.lines import place, turn_to_x, velocity
 from ncc_pipeline.engine.models.plane import gates
 from ncc_pipeline.engine.models.plane.parameters import Gate, Hideout
 from ncc_pipeline.fragments import Array
@@ -34,7 +34,7 @@ def _alike(ends: Array, others: Array) -> Array:
 
 def _gate(ends: Array, unit: float, weight: float) -> Gate:
     middle, moving = place(ends).mean(), velocity(ends).mean() + 0.1 * ends["bearing"].mean()
-    apart = (place(ends) - middle) * np.exp(-1j * np.angle(moving))
+    apart = (place(ends) - middle) * turn_to_x(moving)
     spreads = np.maximum([apart.real.std(), apart.imag.std(), velocity(ends).std()], _LEAST_SPREADS)
     return gates.gate_at(middle, moving, spreads, unit, rounded(weight))
 

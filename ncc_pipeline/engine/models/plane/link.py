@@ -3,7 +3,7 @@
 import numpy as np
 
 from ncc_pipeline.engine.models.interface import HEAD, LINK, TAIL, Summaries
-from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, places_at, student, velocity
+from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, places_at, student, turn_to_x, velocity
 from ncc_pipeline.engine.models.pairs import Pairs
 from ncc_pipeline.engine.models.plane import gates, hideouts, motion
 from ncc_pipeline.engine.models.plane.summary import OFFSET
@@ -98,7 +98,7 @@ class Pricing:
         across += self.settings.confinement * np.minimum(np.abs(stop - start) / _ASTRAY, 1.0)
         if self.settings.hideouts:
             hidden = self._at_hideouts(pairs) & (pairs.gap > 1.0)
-            along[hidden] = np.logaddexp(
+            along[hidden] = motion.mixed(
                 along[hidden], self._hiding(pairs.where(hidden)) + (timing - odds - across)[hidden]
             )
         return pairs, np.array([timing, -along, -across, -self._likeness(pairs)])
@@ -125,7 +125,7 @@ class Pricing:
 
         first, second = self.kinds[pairs.earlier], self.kinds[pairs.later]
         densities, differ = under(first, misses), np.flatnonzero(first != second)
-        other = under(second[differ], misses.where(differ))
+        other = under(second[differ], misses.take(differ))
         better = other.sum(axis=0) > densities[:, differ].sum(axis=0)
         densities[:, differ[better]] = other[:, better]
         return densities
@@ -139,7 +139,7 @@ class Pricing:
         shares = (np.arange(_OVERLAP_SAMPLES) + 0.5) / _OVERLAP_SAMPLES
         apart, path = np.array([self._apart(pairs, share) for share in shares]).transpose(1, 0, 2)
         heading = path[-1] - path[0] + self.tails["bearing"][pairs.earlier] + self.heads["bearing"][pairs.later]
-        apart = apart * motion.turn_to_x(heading)
+        apart = apart * turn_to_x(heading)
         along, across = (np.sqrt(sum(each**2 for each in part) / _OVERLAP_SAMPLES) for part in (apart.real, apart.imag))
         bulk = (outlines["bulk"][pairs.earlier] + outlines["bulk"][pairs.later]) / 2
         own = np.maximum(outlines["noise"][pairs.earlier], outlines["noise"][pairs.later])

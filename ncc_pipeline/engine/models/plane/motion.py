@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncc_pipeline.engine.models.lines import place, student, velocity
+from ncc_pipeline.engine.models.lines import place, student, turn_to_x, velocity
 from ncc_pipeline.engine.models.plane.parameters import Motion, Spread
 from ncc_pipeline.fragments import Array
 
@@ -48,14 +48,8 @@ class Misses(NamedTuple):
     speed: Array
     swerve: Array  # the change of velocity times the time
 
-    def where(self, chosen: Array) -> "Misses":
-        return Misses(*(np.take(column, chosen, axis=-1) for column in self))
-
-
-def turn_to_x(ways: Array) -> Array:
-    """The factors that turn these ways to point along x."""
-    ways = np.where(np.abs(ways) > 1e-100, ways, 1.0)
-    return np.asarray(ways.conj() * (1 / np.abs(ways)))
+    def take(self, places: Array) -> "Misses":
+        return Misses(*(np.take(column, places, axis=-1) for column in self))
 
 
 def misses_of(tails: Array, heads: Array, offset_variance: float, elapsed: Array | None = None) -> Misses:

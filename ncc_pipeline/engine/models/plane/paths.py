@@ -3,7 +3,7 @@
 import numpy as np
 
 from ncc_pipeline.engine.calibration.evidence import Evidence, Finding, Findings
-from ncc_pipeline.engine.models.lines import place
+from ncc_pipeline.engine.models.lines import place, turn_to_x
 from ncc_pipeline.fragments import Array
 
 STEP = 0.5  # metres between the points of a path in use
@@ -50,7 +50,7 @@ def learn(evidence: Evidence, unit: float) -> Findings:
         for knot in range(1, len(path)):
             kept += [knot] * bool(abs(path[knot] - path[kept[-1]]) > 2.0)
         path, times = path[kept], own["t"][kept]
-        sideways = ((path - path[0]) * np.exp(-1j * np.angle(path[-1] - path[0]))).imag
+        sideways = ((path - path[0]) * turn_to_x(path[-1] - path[0])).imag
         if (
             len(path) > 3
             and np.abs(sideways).max() > _BENT
