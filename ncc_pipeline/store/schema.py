@@ -5,7 +5,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy.dialects.postgresql import ARRAY, JSONB, TSTZRANGE
 
-REVISION = "0002"
+REVISION = "0003"
 
 metadata = sa.MetaData(schema="ncc")
 

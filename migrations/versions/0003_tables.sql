@@ -1,0 +1,1 @@
+COMMENT ON COLUMN ncc.fragments.fragment_id IS 'Unique within the stream.';
