@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ncc_pipeline.engine.in_memory import stitch
     from ncc_pipeline.engine.solver.online import OnlineSolver
     from ncc_pipeline.errors import NccError
-    from ncc_pipeline.operations.administration import create_stream
+    from ncc_pipeline.operations.defining import create_stream
     from ncc_pipeline.pipeline.jobs import RunSummary, backfill, run
     from ncc_pipeline.pipeline.loading import LoadReport, load
     from ncc_pipeline.results import Stitched
@@ -45,7 +45,7 @@ _MODULES = {
     "Stitched": "results",
     "backfill": "pipeline.jobs",
     "calibrate": "engine.calibration.loop",
-    "create_stream": "operations.administration",
+    "create_stream": "operations.defining",
     "load": "pipeline.loading",
     "run": "pipeline.jobs",
     "stitch": "engine.in_memory",

@@ -25,6 +25,7 @@ ATTRIBUTES = pl.Schema(
 TEXTS = ("object_class", "sensor")
 T, X, Y, LENGTH, WIDTH, SCORE = range(6)
 UNTRACKED = r"^(?i)(-1(\.0+)?|none|nan|null|<na>)$"  # the ids of detections that belong to no track
+LONGEST_ID = 500  # characters
 MOST_POINTS = 1_000_000  # in one fragment
 
 
@@ -45,6 +46,10 @@ class Fragments:
     @property
     def spans(self) -> Array:
         return np.array(self.table.select("start", "stop").to_numpy(), dtype=np.int64, order="C")
+
+    def with_first_timestamps(self) -> Self:
+        """For fragments whose points are in order."""
+        return self.with_table(self.table.with_columns(first_timestamp=self.points[T, self.spans[:, 0]]))
 
     def numbers(self, column: str) -> Array:
         """A column as floats, NaN where it is missing."""

@@ -131,6 +131,12 @@ def given(settings: Settings) -> dict[str, Any]:
     return {name: getattr(settings, name) for name in settings.model_fields_set}
 
 
+def chosen(settings: Settings) -> dict[str, Any]:
+    """The values that are not the defaults of its preset and units."""
+    defaults = Settings(preset=settings.preset, units=settings.units)
+    return {name: value for name, value in settings if value != getattr(defaults, name)}
+
+
 def horizon(settings: Settings) -> float:
     """The age at which a fragment retires."""
     return settings.horizon or settings.max_fragment_duration + settings.max_gap
@@ -181,8 +187,7 @@ def _inline(value: Any) -> str:
 
 def on_a_map(settings: Settings, crs: str) -> Settings:
     """For a stream that turns out to be in degrees. What it had changed stays, and the defaults become the plane's."""
-    defaults = Settings(preset=settings.preset, units=settings.units)
-    changed = {name: value for name, value in settings if value != getattr(defaults, name)}
+    changed = chosen(settings)
     if preset_of(settings).boxes or (settings.units == "feet" and set(changed) & {*_LENGTHS, *_HIGHWAY_LENGTHS}):
         raise NccError(f"degrees are projected to metres, and this stream's lengths are in {settings.units}")
     return Settings(**changed | {"crs": crs})

@@ -9,9 +9,11 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import hypothesis
 import numpy as np
 import polars as pl
 import psycopg
+from hypothesis.stateful import run_state_machine_as_test
 from polars.testing import assert_frame_equal
 
 import ncc_pipeline as ncc
@@ -20,6 +22,7 @@ from ncc_pipeline.analysis.verification import verify
 from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.roundabout_simulator import Roundabout, simulate_roundabout
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
+from ncc_pipeline.operations import retention
 from ncc_pipeline.operations.status import status
 
 ROOT = Path(__file__).parent.parent
@@ -99,6 +102,26 @@ def assert_same(one, other):
     assert_frame_equal(
         one.trajectories.sort("trajectory_id"), other.trajectories.sort("trajectory_id"), rel_tol=1e-13, abs_tol=1e-9
     )
+
+
+def apply_retention(db, stream="default"):
+    for source, before, results in retention.due(db, stream):
+        retention.prune(db, source, before, results=results)
+
+
+def explore(machine, histories):
+    """The same histories on every run. NCC_TEST_HISTORIES asks for so many others."""
+    wider = int(os.environ.get("NCC_TEST_HISTORIES", 0))
+    budget = hypothesis.settings(
+        max_examples=wider or histories,
+        stateful_step_count=25,
+        deadline=None,
+        derandomize=not wider,
+        database=None,
+        phases=[hypothesis.Phase.generate],
+        suppress_health_check=list(hypothesis.HealthCheck),
+    )
+    run_state_machine_as_test(machine, settings=budget)
 
 
 def wait_until(condition, seconds=120):

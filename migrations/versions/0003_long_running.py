@@ -9,6 +9,6 @@ down_revision = "0002"
 
 
 def upgrade() -> None:
-    for part in ("tables", "points"):
+    for part in ("tables", "triggers", "points"):
         script = Path(__file__).with_name(f"0003_{part}.sql").read_text(encoding="utf-8")
         op.get_bind().exec_driver_sql(script, execution_options={"no_parameters": True})

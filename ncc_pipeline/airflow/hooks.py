@@ -78,20 +78,26 @@ class NccHook(PostgresHook):
     def get_streams_with_work(self, *, skip_busy: bool = False, too_late: bool = False) -> list[str]:
         """Those with fragments to take in or trajectories to close, longest waiting first; none that is paused.
 
-        With `too_late`, fragments behind the repair window count as work.
+        With `too_late`, what is behind the repair window or the look-back counts as work. A table that only paused
+        streams read is read here, as no task will, and it may be trimmed before they resume.
         """
-        from ncc_pipeline.operations.administration import streams_with_work
+        from ncc_pipeline.operations.administration import feed_paused_streams, streams_with_work
 
-        clock = time.time() - DELAY.total_seconds()
-        return self._mappable(streams_with_work(self.get_database(), clock, skip_busy=skip_busy, too_late=too_late))
+        database, clock = self.get_database(), time.time() - DELAY.total_seconds()
+        feed_paused_streams(database)
+        return self._mappable(streams_with_work(database, clock, skip_busy=skip_busy, too_late=too_late))
 
     def get_running_streams(self, *, with_retention: bool = False) -> list[str]:
-        """Those that have results and are not paused; or of those, the ones that have something to prune."""
-        from ncc_pipeline.operations.administration import running_streams
-        from ncc_pipeline.operations.retention import by_retention
+        """Those that have results and are not paused; or the sources of those, if they have a retention."""
+        from ncc_pipeline.operations.administration import get_stream, running_streams
+        from ncc_pipeline.operations.retention import fragment_age
 
-        found = running_streams(self.get_database())
-        return self._mappable([stream.name for stream in found if by_retention(stream) or not with_retention])
+        database = self.get_database()
+        found = running_streams(database)
+        if not with_retention:
+            return self._mappable([stream.name for stream in found])
+        sources = sorted({stream.source for stream in found})
+        return self._mappable([name for name in sources if fragment_age(get_stream(database, name))])
 
     def _mappable(self, names: list[str]) -> list[str]:
         limit = conf.getint("core", "max_map_length", fallback=1024)

@@ -200,11 +200,12 @@ class NccPruneOperator(_StreamOperator):
 
     def _work(self, database: Database, context: Context) -> dict[str, Any]:
         from ncc_pipeline.operations import retention
-        from ncc_pipeline.operations.administration import get_stream
 
         stream, fragments, trajectories = str(self.stream), 0, 0
-        for before, results in retention.by_retention(get_stream(database, stream)):
-            dropped = retention.prune(database, stream, before, results=results, progress=self._progress)
+        for source, before, results in retention.due(database, stream, self._progress):
+            if held_back := retention.plan(database, source, before, results=results).held_back:
+                self.log.warning("%s", held_back)
+            dropped = retention.prune(database, source, before, results=results, progress=self._progress)
             fragments, trajectories = fragments + dropped[0], trajectories + dropped[1]
         return {"stream": stream, "fragments": fragments, "trajectories": trajectories}
 

@@ -8,10 +8,12 @@ from ncc_pipeline.engine.calibration.loop import SAMPLE, Calibration, calibrate_
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.reading import Source
 from ncc_pipeline.fragments import Fragments
-from ncc_pipeline.operations.administration import create_stream
+from ncc_pipeline.operations.defining import create_stream
+from ncc_pipeline.pipeline.notices import Warner
+from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.settings import Settings, preset_of
 from ncc_pipeline.store import stored_fragments, streams
-from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.database import Database, connect, snapshot
 from ncc_pipeline.store.streams import Stream
 
 # What a user decides, and no data can show.
@@ -34,6 +36,10 @@ def calibrate_file(source: Source, overrides: Mapping[str, Any]) -> Calibration:
 
 def calibrate_stream(database: Database, name: str, overrides: Mapping[str, Any]) -> tuple[Stream, Calibration]:
     """The stream's own choices are kept, and its preset and units unless they are merely the defaults."""
+    with connect(database) as connection:
+        source = streams.get(connection, streams.get(connection, name).source)
+        if source.feed and stored_fragments.newest(connection, source, math.inf) is None:
+            intake.take_in_or_warn(connection, source.name, Warner().warn, final=True, wait=True)
     with snapshot(database) as connection:
         stream = streams.get(connection, name)
         sample = stored_fragments.read_recent(connection, stream, math.inf, SAMPLE)

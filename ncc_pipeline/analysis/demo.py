@@ -8,7 +8,8 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_links
 from ncc_pipeline.evaluation.roundabout_simulator import simulate_roundabout
 from ncc_pipeline.evaluation.scenes import simulate
-from ncc_pipeline.operations.administration import create_stream, stream_names
+from ncc_pipeline.operations.administration import stream_names
+from ncc_pipeline.operations.defining import create_stream
 from ncc_pipeline.pipeline.jobs import run
 from ncc_pipeline.pipeline.loading import load
 from ncc_pipeline.pipeline.progress import Progress

@@ -72,8 +72,8 @@ def load(files: tuple[Path, ...], stream: str, **given: Any) -> None:
         conflicts += report.conflicts
     if conflicts:
         raise NccError(
-            f"{len(conflicts):,} ids, such as {conflicts[0]!r}, are stored already with other points, which were kept."
-            " Load files that reuse ids in one command, or into another --stream"
+            f"{len(conflicts):,} ids, such as {conflicts[0]!r}, are stored already with other points at that time,"
+            " which were kept. Load files that share ids and times in one command, or into another --stream"
         )
 
 

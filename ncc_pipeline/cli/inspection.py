@@ -9,7 +9,7 @@ import click
 
 from ncc_pipeline.cli import options
 from ncc_pipeline.cli.options import INPUT, OUTPUT, open_database
-from ncc_pipeline.cli.output import print_json, print_table, progress_bars, shown
+from ncc_pipeline.cli.output import print_json, print_table, progress_bars, shown, table_in_words
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.times import iso
 
@@ -58,6 +58,7 @@ def _status_rows(status: dict[str, Any]) -> list[tuple[str, Any]]:
             + ", replaying" * status["replaying"]
             + ", paused" * status["paused"],
         ),
+        ("table", status["table"] and table_in_words(status["table"])),
         ("settled before", status["settled_before"]),
         ("fragments", _counted(status["fragments"])),
         ("of those", _counted({name: status[name] for name in ("duplicates", "repaired")})),

@@ -72,9 +72,18 @@ columns_option = click.option(
 time_unit_option = click.option(
     "--time-unit", metavar="UNIT", help="Of times that are numbers: s, ms, us, ns, min or h."
 )
+fps_option = click.option("--fps", type=float, help="Frames per second, where time is counted in frames.")
+table_options = _together(
+    click.option("--table", metavar="SCHEMA.TABLE", help="Take fragments from this table or view, quoted as in SQL."),
+    columns_option,
+    time_unit_option,
+    fps_option,
+    click.option("--idle", type=float, help="Seconds without a row after which a track there has ended. [default: 5]"),
+    click.option("--look-back", type=float, help="Seconds by which a row there may commit late. [default: 60]"),
+)
 reading_options = _together(
     columns_option,
-    click.option("--fps", type=float, help="Frames per second, for a file that counts time in frames."),
+    fps_option,
     time_unit_option,
     click.option("--time-format", metavar="PATTERN", help="Of times that are text, as in '%d/%m/%Y %H:%M:%S.%f'."),
     click.option(
@@ -110,7 +119,8 @@ def given_settings(settings_file: Path | None, options: Mapping[str, str | None]
                 values = tomllib.loads(text.read())
         except tomllib.TOMLDecodeError as error:
             raise NccError(f"{settings_file} is not valid TOML: {error}") from None
-    return values | {name: value for name, value in options.items() if value is not None}
+    named = {name: value for name, value in options.items() if value is not None}
+    return values | {name: None if value.lower() == "none" else value for name, value in named.items()}
 
 
 def given_url() -> str | None:

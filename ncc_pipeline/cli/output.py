@@ -74,3 +74,18 @@ def print_json(value: Any) -> None:
 
 def outcomes_in_words(counts: Mapping[str, Any]) -> str:
     return ", ".join(f"{counts[name]:,} {name}" for name in ("links", "duplicates", "excluded", "rejected"))
+
+
+def table_in_words(table: Mapping[str, Any]) -> str:
+    """What a user's table holds that its stream does not."""
+    if table["unread"] is None:
+        return f"{table['name']}: not checked"
+    labels = {
+        "behind_look_back": "behind the look-back",
+        "in_future": "in the future",
+        "undated": "without a time",
+        "refused": "refused",
+    }
+    counts = [f"{table['unread']:,} rows unread", *(f"{table[key]:,} {labels[key]}" for key in labels if table[key])]
+    trim = f"may be trimmed before {table['trim_before']}" if table["trim_before"] else "may not be trimmed yet"
+    return f"{table['name']}: {', '.join(counts)}; {table['tracks_under_way']:,} tracks under way; {trim}"

@@ -1,31 +1,27 @@
 """`ncc stream`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from ncc_pipeline.cli import options
 from ncc_pipeline.cli.options import open_database
 from ncc_pipeline.cli.output import print_json, shown
+from ncc_pipeline.errors import NccError
 from ncc_pipeline.settings import Settings, to_toml
 
 
 @click.group()
 def stream() -> None:
-    """Create, list, show, pause and drop streams."""
+    """Create, change, list, show, pause and drop streams."""
 
 
 @stream.command()
 @click.argument("name")
 @click.option("--source", metavar="STREAM", help="Read this stream's fragments, and start from its settings.")
 @click.option("--since", metavar="TIME", help="Leave out the source's fragments that end before this.")
-@click.option("--table", metavar="SCHEMA.TABLE", help="Take fragments from this table or view, quoted as in SQL.")
-@options.columns_option
-@options.time_unit_option
-@click.option(
-    "--idle", default=5.0, show_default=True, help="Seconds without a row after which a track there has ended."
-)
-@click.option("--look-back", default=60.0, show_default=True, help="Seconds by which a row there may commit late.")
+@options.table_options
 @options.settings_options
 @options.database_option
 def create(
@@ -35,13 +31,16 @@ def create(
     table: str | None,
     columns: dict[str, str],
     time_unit: str | None,
-    idle: float,
-    look_back: float,
+    fps: float | None,
+    idle: float | None,
+    look_back: float | None,
     settings_file: Path | None,
     **settings: str | None,
 ) -> None:
     """Create a stream. Times are seconds; lengths are in its units."""
-    from ncc_pipeline.operations.administration import create_stream, get_stream
+    from ncc_pipeline.operations.administration import get_stream
+    from ncc_pipeline.operations.defining import create_stream
+    from ncc_pipeline.pipeline.table.feed import IDLE, LOOK_BACK
 
     database, given = open_database(), options.given_settings(settings_file, settings)
     inherited = {}
@@ -56,10 +55,28 @@ def create(
         table=table,
         columns=columns,
         time_unit=time_unit,
-        idle=idle,
-        look_back=look_back,
+        fps=fps,
+        idle=IDLE if idle is None else idle,
+        look_back=LOOK_BACK if look_back is None else look_back,
     )
     click.echo(f"Stream {shown(name)} is ready")
+
+
+@stream.command("set")
+@click.argument("name")
+@options.table_options
+@options.settings_options
+@options.database_option
+def set_(name: str, settings_file: Path | None, **given: Any) -> None:
+    """Change what is named, and nothing else. The value `none` unsets a setting."""
+    from ncc_pipeline.operations.defining import TableChanges, change_stream
+
+    table = TableChanges(**{key: given.pop(key) for key in TableChanges._fields})
+    changes = options.given_settings(settings_file, given)
+    if not changes and table == TableChanges():
+        raise NccError("name what is to change, as in --retention 2592000")
+    change_stream(open_database(), name, changes, table)
+    click.echo(f"Changed stream {shown(name)}")
 
 
 @stream.command("list")
@@ -111,11 +128,14 @@ def resume(name: str) -> None:
 
 @stream.command()
 @click.argument("name")
-@click.confirmation_option(prompt="Delete the stream with its fragments and results?")
+@click.option("--heir", metavar="STREAM", help="A stream that reads its fragments, and takes over those and its table.")
+@click.option("--yes", is_flag=True, help="Do not ask.")
 @options.database_option
-def drop(name: str) -> None:
+def drop(name: str, heir: str | None, yes: bool) -> None:
     """Delete a stream, its own fragments and its results."""
     from ncc_pipeline.operations.administration import drop_stream
 
-    drop_stream(open_database(), name)
-    click.echo(f"Dropped stream {shown(name)}")
+    if not yes:
+        click.confirm(f"Delete the stream with its {'results' if heir else 'fragments and results'}?", abort=True)
+    drop_stream(open_database(), name, heir)
+    click.echo(f"Dropped stream {shown(name)}" + (f"; its fragments are now those of {shown(heir)}" if heir else ""))

@@ -8,7 +8,7 @@ import click
 
 from ncc_pipeline.cli import options
 from ncc_pipeline.cli.options import open_database
-from ncc_pipeline.cli.output import print_json, progress_bars, shown
+from ncc_pipeline.cli.output import print_json, progress_bars, shown, table_in_words
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.times import epoch_seconds, iso
 
@@ -34,6 +34,8 @@ def health(max_lag: float, stream: str | None, as_json: bool) -> None:
         if not as_json:
             lag = "" if each.lag is None else f", lag {each.lag:,.0f} s" + ", paused" * each.paused
             click.echo(f"{name}: {'needs attention' if each.problems else 'ok'}{lag}")
+            if each.table:
+                click.echo(f"  Table {shown(table_in_words(each.table))}")
             for problem in each.problems:
                 click.echo(f"  {shown(problem)}")
         for warning in each.warnings:
@@ -50,18 +52,16 @@ def health(max_lag: float, stream: str | None, as_json: bool) -> None:
 def prune(before: str | None, results: bool, yes: bool, stream: str) -> None:
     """Drop the fragments of the trajectories that ended before a time, and keep those trajectories."""
     from ncc_pipeline.operations import retention
-    from ncc_pipeline.operations.administration import get_stream
 
     database = open_database()
-    steps = (
-        [(epoch_seconds(before, math.nan), results)] if before else retention.by_retention(get_stream(database, stream))
-    )
-    if not steps or (results and not before):
-        raise NccError("say what is old with --before TIME, or set the stream's retention and result_retention")
-    for time, with_results in steps:
-        plan = retention.plan(database, stream, time, results=with_results)
+    if before:
+        steps = [retention.Step(stream, epoch_seconds(before, math.nan), results)]
+    elif results or not (steps := retention.due(database, stream)):
+        raise NccError("say what is old with --before TIME, or give the stream a retention with `ncc stream set`")
+    for source, time, with_results in steps:
+        plan = retention.plan(database, source, time, results=with_results)
         if plan.held_back:
-            click.echo("Trajectories that are open, and fragments that a stream has yet to take in, stay.")
+            click.echo(shown(plan.held_back))
         if not (plan.fragments or plan.trajectories):
             click.echo("There is nothing to prune.")
             continue
@@ -71,7 +71,7 @@ def prune(before: str | None, results: bool, yes: bool, stream: str) -> None:
         if not yes:
             click.confirm("They cannot be brought back. Go on?", abort=True, err=True)
         with progress_bars() as progress:
-            dropped = retention.prune(database, stream, plan.before, results=with_results, progress=progress)
+            dropped = retention.prune(database, source, plan.before, results=with_results, progress=progress)
         click.echo("Dropped {:,} fragments and {:,} trajectories".format(*dropped))
 
 

@@ -19,68 +19,75 @@ _HAND_OVER_SECONDS, _HAND_OVER_FEET = 1.0, 8.0  # across its way, for an id that
 _FEW_JUMPS = 0.1  # of the steps; with more, two objects take turns
 
 
-def by_camera(rows: pl.DataFrame, settings: Settings, report: Report) -> pl.DataFrame:
-    """Where cameras share an id that does not run on from one to the next, the later ones' become `id@camera`."""
+def longest_absence(settings: Settings, of_the_format: float | None) -> float:
+    """An id that returns after more seconds than this is another object's."""
+    return of_the_format or (LONGEST_HOLE if preset_of(settings).boxes else max(settings.max_gap, 1.0))
+
+
+def by_camera(rows: pl.DataFrame, settings: Settings, absence: float, report: Report) -> pl.DataFrame:
+    """Where cameras share an id that does not run on from one to the next, the later ones' become `id@camera`.
+
+    Each stay of an id is judged alone, so that what it did on another day changes nothing.
+    """
     if "sensor" not in rows or rows["sensor"].n_unique() < 2:
         return rows
-    name, camera, (x, y) = pl.col("fragment_id"), pl.col("sensor"), (pl.col(axis) for axis in ("x", "y"))
-    shared = rows.filter(camera.n_unique().over(name) > 1).sort("fragment_id", "timestamp", "sensor")
+    name, camera, time = pl.col("fragment_id"), pl.col("sensor"), pl.col("timestamp")
+    is_shared, stay = camera.n_unique().over(name) > 1, ("fragment_id", "stay")
+    shared = rows.filter(is_shared).sort(name, time, camera)
+    shared = shared.with_columns(stay=(time.diff() > absence).fill_null(False).cum_sum().over(name))
     breaks = pl.lit(True)
     if "x" in rows and not preset_of(settings).boxes:
-        seconds, foot = pl.col("timestamp").diff(), one_foot(settings)
-        misses = [
-            (axis.diff() - seconds * (axis.diff() / seconds).fill_nan(None).median()).abs().over(name)
-            for axis in (x, y)
-        ]
-        reach = _HAND_OVER_FEET * foot
-        breaks = (
-            (seconds.over(name) > _HAND_OVER_SECONDS)
-            | (misses[0] > 3 * reach)
-            | (misses[1] > reach)
-            | (seconds.over(name) == 0)
+        seconds, reach = time.diff(), _HAND_OVER_FEET * one_foot(settings)
+        along, across = (
+            (axis.diff() - seconds * (axis.diff() / seconds).fill_nan(None).median()).abs()
+            for axis in (pl.col("x"), pl.col("y"))
         )
-    broken = shared.filter(breaks & (camera != camera.shift().over(name)))["fragment_id"].unique().implode()
-    firsts = (
-        shared.filter(name.is_in(broken))
-        .group_by(name, maintain_order=True)
-        .agg(first=camera.first(), count=camera.n_unique())
-    )
-    for shown, _, count in firsts.rows():
-        report(f"{shown!r} between {count} cameras")
-    rows = rows.join(firsts.drop("count"), on="fragment_id", how="left", maintain_order="left")
-    return rows.with_columns(
-        fragment_id=pl.when(camera != pl.col("first")).then(name + "@" + camera).otherwise(name)
-    ).drop("first")
+        breaks = (seconds > _HAND_OVER_SECONDS) | (seconds == 0) | (along > 3 * reach) | (across > reach)
+    is_broken = (breaks & (camera != camera.shift())).any().over(stay)
+    shared = shared.with_columns(owner=pl.when(is_broken).then(camera).otherwise(camera.first().over(stay)))
+    owner, is_later = pl.col("owner"), pl.col("owner") != camera.first().over(name)
+    counts = shared.filter(is_later).group_by(name, maintain_order=True).agg(owner.n_unique())
+    for shown, count in counts.rows():
+        report(f"{shown!r} between {count + 1} cameras")
+    shared = shared.with_columns(fragment_id=pl.when(is_later).then(name + "@" + owner).otherwise(name))
+    return pl.concat([rows.filter(~is_shared), shared.drop("stay", "owner")])
+
+
+def counts_in_seconds(fragments: Fragments) -> bool:
+    """If not, as a warning says, every step of a track would look like an absence."""
+    steps = np.delete(np.diff(fragments.points[T]), fragments.spans[1:, 0] - 1)
+    return bool(2 * np.count_nonzero(steps > SLOWEST_STEP) <= len(steps))
 
 
 def where_reused(
-    rows: pl.DataFrame, fragments: Fragments, settings: Settings, absence: float | None, report: Report
+    rows: pl.DataFrame, fragments: Fragments, settings: Settings, absence: float, report: Report
 ) -> pl.DataFrame | None:
     """The rows, with the second object 7 as `7#2`; None if no id is reused. `fragments` are the rows, grouped."""
+    times, names = fragments.points[T], fragments.table["fragment_id"]
+    owners = np.repeat(np.arange(len(fragments)), np.diff(fragments.spans).ravel())
+    seconds = np.diff(times)
+    absences = np.flatnonzero((owners[1:] == owners[:-1]) & (seconds > absence))
+    starts = np.union1d(fragments.spans[:, 0], absences + 1)
+    stays = fragments.table[owners[starts]].with_columns(start=starts, stop=np.append(starts[1:], len(times)))
+    if not len(cuts := np.union1d(absences, _jumps(fragments.with_table(stays), settings))):
+        return None
+    ids = names.gather(owners[cuts])
+    for name, cut in zip(ids, cuts):
+        cause = f"returns after {seconds[cut]:,.0f} s" if seconds[cut] > absence else "jumps"
+        report(f"{name!r} at {times[cut + 1]:.2f} s, where it {cause}")
+    part = pl.format("{}#{}", "fragment_id", pl.int_range(2, pl.len() + 2).over("fragment_id"))
+    parts = pl.DataFrame({"fragment_id": ids, "timestamp": times[cuts + 1]}).with_columns(part=part).sort("timestamp")
+    while (taken := parts["part"].is_in(names.implode())).any():  # by an id that only looks like a part
+        parts = parts.with_columns(part=pl.when(taken).then(pl.col("part") + "#2").otherwise("part"))
+    rows = rows.sort("timestamp").join_asof(parts, on="timestamp", by="fragment_id", check_sortedness=False)
+    return rows.with_columns(fragment_id=pl.coalesce("part", "fragment_id")).drop("part")
+
+
+def _jumps(fragments: Fragments, settings: Settings) -> Array:
+    """The steps that nothing can make: too fast, or back against the way on both sides. One wild point is no jump."""
     points, boxes = fragments.points, preset_of(settings).boxes
     owners = np.repeat(np.arange(len(fragments)), np.diff(fragments.spans).ravel())
     seconds, within = np.diff(points[T]), owners[1:] == owners[:-1]
-    absent = within & (seconds > (absence or (LONGEST_HOLE if boxes else max(settings.max_gap, 1.0))))
-    if absent.any() and np.median(seconds[within]) > SLOWEST_STEP:  # time is in another unit, as a warning says
-        return None
-    jumps = _jumps(fragments, settings, owners, seconds, within & ~absent)
-    if not len(cuts := np.union1d(np.flatnonzero(absent), jumps)):
-        return None
-    ids = fragments.table["fragment_id"].gather(owners[cuts])
-    for name, cut in zip(ids, cuts):
-        cause = f"returns after {seconds[cut]:,.0f} s" if absent[cut] else "jumps"
-        report(f"{name!r} at {points[T, cut + 1]:.2f} s, where it {cause}")
-    parts = pl.DataFrame({"fragment_id": ids, "timestamp": points[T, cuts + 1]})
-    parts = parts.with_columns(part=pl.int_range(2, pl.len() + 2).over("fragment_id")).sort("timestamp")
-    rows = rows.sort("timestamp").join_asof(parts, on="timestamp", by="fragment_id", check_sortedness=False)
-    return rows.with_columns(fragment_id=pl.coalesce(pl.format("{}#{}", "fragment_id", "part"), "fragment_id")).drop(
-        "part"
-    )
-
-
-def _jumps(fragments: Fragments, settings: Settings, owners: Array, seconds: Array, within: Array) -> Array:
-    """The steps that nothing can make: too fast, or back against the way on both sides. One wild point is no jump."""
-    points, boxes = fragments.points, preset_of(settings).boxes
     places = points[X] + 1j * points[Y]
     if fragments.table["degrees"].any():
         places = (points[X] * np.cos(np.radians(points[Y, 0])) + 1j * points[Y]) * 111_000 / 0.3048

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ncc_pipeline.errors import NccError
+from ncc_pipeline.settings import Settings, preset_of
+
 BOX_CORNERS = ("left", "top", "right", "bottom")
 BOX_CORNER_AND_SIZE = ("left", "top", "width", "height")
 BOX_CENTRE_AND_SIZE = ("x", "y", "width", "height")
@@ -43,3 +46,20 @@ class Layout:
     @property
     def clock(self) -> str:
         return "frame" if self.fps else "timestamp"
+
+    def settings_with(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Those that it implies, unless they are given."""
+        implied = dict(self.settings)
+        if {"preset", "units"} & set(given):
+            boxes = preset_of(Settings(**given)).boxes
+            if boxes != (implied.get("preset") == "pixels"):
+                implied = {"sample_rate": self.fps} if boxes else {}
+        return {name: value for name, value in implied.items() if value is not None} | dict(given)
+
+    def check_suits(self, settings: Settings) -> None:
+        boxes = preset_of(settings).boxes
+        if (self.units or self.geometry == DEGREES) if boxes else self.pixels:
+            held = "places on the ground" if boxes else "boxes in pixels"
+            raise NccError(
+                f"it holds {held}, which the {settings.preset} preset cannot take; choose a new --stream or --preset"
+            )

@@ -3,25 +3,27 @@
 import logging
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import dates, values
+from ncc_pipeline.formats import dates, identities, values
 from ncc_pipeline.formats.columns import METRES, TEXT_FIELDS
 from ncc_pipeline.formats.identities import SLOWEST_STEP
 from ncc_pipeline.formats.layouts import BOX_CORNERS, DEGREES, POSITION, Layout
 from ncc_pipeline.formats.tables import ROW, SURPLUS
-from ncc_pipeline.fragments import UNTRACKED, Fragments, looks_like_degrees
-from ncc_pipeline.settings import HIGHEST_RATE
+from ncc_pipeline.fragments import LONGEST_ID, UNTRACKED, Fragments, looks_like_degrees
+from ncc_pipeline.settings import HIGHEST_RATE, Settings, preset_of
 from ncc_pipeline.times import MILLISECONDS_FROM
 
 _LENGTHS = ("x", "y", "left", "top", "right", "bottom", "length", "width", "height")
 _NUMBERS = (*_LENGTHS, *DEGREES, "direction", "confidence")
-_REPAIRED = "repaired"
-_LONGEST_ID = 500
+REPAIRED = "repaired"
+# A time this great can only be in milliseconds, microseconds or nanoseconds: so many to the second.
+TIME_UNITS = {MILLISECONDS_FROM * factor: 1e3 * factor for factor in (1.0, 1e3, 1e6)}
 _OF_PERSON = "_of_person"
 
 log = logging.getLogger(__name__)
@@ -41,7 +43,9 @@ class Tally:
         self.examples.setdefault(reason, example)
 
 
-def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None = None) -> pl.DataFrame:
+def screen(
+    batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None = None, carried: Sequence[str] = ()
+) -> pl.DataFrame:
     """Parse a batch of fields, and keep the rows that have an id, a time and a position. Lengths become `units`."""
     tally.read += batch.height
     others = [name for name in batch.columns if name.endswith(_OF_PERSON)]
@@ -55,7 +59,8 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
     rows = _centred(rows, layout).with_columns(
         *(values.ids(batch[name], from_text=layout.separator is not None) for name in texts),
         seconds.alias("timestamp"),
-        converted.alias(_REPAIRED),
+        converted.alias(REPAIRED),
+        *(batch[name] for name in carried),
     )
     identity, time = pl.col("fragment_id"), pl.col("timestamp")
     limits = zip(DEGREES, (360, 90)) if layout.geometry == DEGREES else zip("xy", (math.inf, math.inf))
@@ -65,7 +70,7 @@ def screen(batch: pl.DataFrame, layout: Layout, tally: Tally, units: str | None 
         (
             "no usable id",
             "fragment_id",
-            identity.str.len_chars().is_between(1, _LONGEST_ID) & ~identity.str.contains("\0"),
+            identity.str.len_chars().is_between(1, LONGEST_ID) & ~identity.str.contains("\0"),
         ),
         ("a total for an id", "fragment_id", ~identity.str.contains(r"^(?i)(grand )?totals?:?$")),
         ("a spreadsheet's error for an id", "fragment_id", ~identity.str.contains(r"^#(N/A|[A-Z/0]+[!?])$")),
@@ -111,7 +116,7 @@ def seconds_of(batch: pl.DataFrame, layout: Layout) -> tuple[pl.Series, pl.Serie
     given = values.numbers(batch, [layout.clock], layout.separator, beside=_NUMBERS).to_series().to_numpy()
     if layout.fps:
         return pl.Series(given / layout.fps), unchanged
-    thousands = np.digitize(np.nan_to_num(given), MILLISECONDS_FROM * np.array([1, 1e3, 1e6]))
+    thousands = np.digitize(np.nan_to_num(given), list(TIME_UNITS))
     per_second = np.where(given < 0, 1.0, np.maximum(1000.0**thousands * (thousands > 0), layout.per_second or 1.0))
     seconds = pl.Series(given / per_second, nan_to_null=True)
     if raw.dtype == pl.String and seconds.null_count() > raw.null_count():
@@ -144,6 +149,23 @@ def check_units(rows: pl.DataFrame, layout: Layout, *, boxes: bool) -> None:
         raise NccError(f"its x and y look like degrees. If they are, say so: --columns 'longitude={x},latitude={y}'")
 
 
+def into_fragments(
+    rows: pl.DataFrame, layout: Layout, settings: Settings, report: identities.Report, *, doubt_the_clock: bool = True
+) -> tuple[pl.DataFrame, Fragments]:
+    """The screened rows under their fragments' names, and those fragments. Both keep the given id as `track_id`."""
+    boxes, absence = preset_of(settings).boxes, identities.longest_absence(settings, layout.longest_absence)
+    rows = rows.with_columns(track_id="fragment_id")
+    named = identities.by_camera(rows, settings, absence, report) if layout.splits_ids else rows
+    fragments = assemble(named, boxes=boxes)
+    splits = layout.splits_ids and (not doubt_the_clock or identities.counts_in_seconds(fragments))
+    if splits and (renamed := identities.where_reused(named, fragments, settings, absence, report)) is not None:
+        named, fragments = renamed, assemble(renamed, boxes=boxes)
+    if named is rows:
+        return rows, fragments.with_table(fragments.table.with_columns(track_id="fragment_id"))
+    tracks = named.select("fragment_id", "track_id").unique("fragment_id")
+    return named, fragments.with_table(fragments.table.join(tracks, on="fragment_id", maintain_order="left"))
+
+
 def assemble(rows: pl.DataFrame, *, boxes: bool) -> Fragments:
     """Group screened rows. The table also counts each fragment's `rows`, and how many were `repaired`."""
     fragments = Fragments.from_points(rows, boxes=boxes)
@@ -152,7 +174,7 @@ def assemble(rows: pl.DataFrame, *, boxes: bool) -> Fragments:
     repeat[1:] = (points[:3, 1:] == points[:3, :-1]).all(axis=0)
     repeat[starts] = False
     dropped = np.concatenate([[0], np.cumsum(repeat)])
-    converted = rows.filter(_REPAIRED).group_by("fragment_id").agg(converted=pl.len())
+    converted = rows.filter(REPAIRED).group_by("fragment_id").agg(converted=pl.len())
     table = (
         fragments.table.with_columns(rows=stops - starts, start=starts - dropped[starts], stop=stops - dropped[stops])
         .join(converted, on="fragment_id", how="left", maintain_order="left")

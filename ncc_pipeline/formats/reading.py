@@ -12,10 +12,10 @@ from typing import Any
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import columns, i24, identities, ottrk, recognition, recordings, values
+from ncc_pipeline.formats import columns, i24, ottrk, recognition, recordings, values
 from ncc_pipeline.formats.description import Extent, describe
-from ncc_pipeline.formats.layouts import BOX_CENTRE_AND_SIZE, DEGREES, POSITION, Layout, ReadOptions
-from ncc_pipeline.formats.points import Tally, assemble, check_units, screen
+from ncc_pipeline.formats.layouts import DEGREES, POSITION, Layout, ReadOptions
+from ncc_pipeline.formats.points import Tally, check_units, into_fragments, screen
 from ncc_pipeline.formats.regrouping import by_fragment
 from ncc_pipeline.formats.tables import ROW, is_parquet, open_table
 from ncc_pipeline.formats.text import open_text, refuse_binary
@@ -41,7 +41,6 @@ class Source:
     count_rows: Callable[[], int] | None = None  # of a table, in which a fragment may span batches
     spans: recordings.Spans = field(default_factory=dict)
     only: str | None = None  # the recording to read
-    strict: bool = True
     tally: Tally = field(default_factory=Tally)
     description: list[str] = field(default_factory=list)
 
@@ -51,32 +50,21 @@ class Source:
         return recordings.Timetable(self.spans) if recordings.overlap(self.spans.values()) else None
 
     def settings_with(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Those that the file implies, unless they are given."""
-        implied = dict(self.layout.settings)
-        if {"preset", "units"} & set(given) and preset_of(Settings(**given)).boxes != (
-            implied.get("preset") == "pixels"
-        ):
-            implied = {"sample_rate": self.layout.fps} if preset_of(Settings(**given)).boxes else {}
-        return {name: value for name, value in implied.items() if value is not None} | dict(given)
+        return self.layout.settings_with(given)
 
     def fragments(self, settings: Settings) -> Iterator[Fragments]:
         """In the units of these settings."""
         boxes, layout, tally, extent = preset_of(settings).boxes, self.layout, self.tally, Extent()
         with _naming(self.name):
-            if (layout.units or layout.geometry == DEGREES) if boxes else layout.pixels:
-                held = "places on the ground" if boxes else "boxes in pixels"
-                raise NccError(
-                    f"it holds {held}, which the {settings.preset} preset cannot take;"
-                    " choose a new --stream or --preset"
-                )
+            layout.check_suits(settings)
             screened = (self._own(screen(batch, layout, tally, settings.units)) for batch in self.batches(tally))
             total = self.count_rows() if self.count_rows else 0
             for rows in by_fragment(screened, total) if total else screened:
                 if rows.height:
-                    if extent.step is None and self.strict:
+                    if extent.step is None:
                         check_units(rows, layout, boxes=boxes)
-                    fragments = self._assembled(rows, settings)
-                    if extent.step is None and self.strict and not boxes:
+                    _, fragments = into_fragments(rows, layout, settings, tally.splits.append)
+                    if extent.step is None and not boxes:
                         _check_has_tracks(fragments)
                     extent.include(fragments)
                     yield fragments
@@ -85,13 +73,13 @@ class Source:
             self.description = describe(layout, settings.units, extent)
             if self.count_rows is not None and not tally.read:
                 raise NccError("it has no rows")
-            if self.strict and tally.read and tally.read == tally.refused.total():
+            if tally.read and tally.read == tally.refused.total():
                 reason = tally.refused.most_common(1)[0][0]
                 advice = "; run a tracker on the detections first" * ("untracked" in reason)
                 raise NccError(
                     f"none of its {tally.read:,} rows is usable: {reason} ({tally.examples[reason]}){advice}"
                 )
-            if self.strict and tally.refused.total() > tally.read / 2 and self.only is None:
+            if tally.refused.total() > tally.read / 2 and self.only is None:
                 log.warning("%s: most of its rows were refused.", self.name)
 
     def _own(self, rows: pl.DataFrame) -> pl.DataFrame:
@@ -102,15 +90,6 @@ class Source:
             return own
         rows = recordings.named_apart(rows) if len(self.spans) > 1 else rows
         return timetable.spread(rows) if (timetable := self.timetable) else rows
-
-    def _assembled(self, rows: pl.DataFrame, settings: Settings) -> Fragments:
-        boxes, report = preset_of(settings).boxes, self.tally.splits.append
-        if not self.layout.splits_ids:
-            return assemble(rows, boxes=boxes)
-        rows = identities.by_camera(rows, settings, report)
-        fragments = assemble(rows, boxes=boxes)
-        renamed = identities.where_reused(rows, fragments, settings, self.layout.longest_absence, report)
-        return fragments if renamed is None else assemble(renamed, boxes=boxes)
 
 
 def _check_has_tracks(fragments: Fragments) -> None:
@@ -140,17 +119,15 @@ def open_source(path: Path, options: ReadOptions) -> Source:
         return _open_table(path, options)
 
 
-def frame_source(frame: pl.DataFrame, *, from_a_table: bool = False) -> Source:
-    """A frame's ids are taken as they are. A table's are split as a file's, and its faults are only counted."""
+def frame_source(frame: pl.DataFrame) -> Source:
+    """A frame's ids are taken as they are."""
     geometry: tuple[str, ...] = DEGREES if "x" not in frame.columns and set(DEGREES) <= set(frame.columns) else POSITION
     if absent := [name for name in ("fragment_id", "timestamp", *geometry) if name not in frame.columns]:
         raise NccError(f"the frame has no column {', '.join(absent)}; it has {', '.join(frame.columns)}")
-    if geometry == POSITION and {"width", "height"} <= set(frame.columns) and from_a_table:
-        geometry = BOX_CENTRE_AND_SIZE
     names = {name: name for name in ("fragment_id", "timestamp", *geometry, *ATTRIBUTES) if name in frame.columns}
     batch = frame.select(list(names)).with_row_index(ROW, 1)
-    layout = Layout("a frame", names=names, geometry=geometry, splits_ids=from_a_table)
-    return Source("the frame", layout, lambda tally: iter([batch]), strict=not from_a_table)
+    layout = Layout("a frame", names=names, geometry=geometry, splits_ids=False)
+    return Source("the frame", layout, lambda tally: iter([batch]))
 
 
 def read_labels(path: Path, encoding: str | None = None) -> pl.DataFrame:

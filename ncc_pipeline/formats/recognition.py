@@ -196,38 +196,3 @@ def _with_clock(table: Table, layout: Layout, header: Sequence[str], options: Re
         time_format=options.time_format,
         day_first=day_first,
     )
-
-
-def table_columns(
-    header: Sequence[str], chosen: Mapping[str, str], time_unit: str | None
-) -> tuple[dict[str, str], float | None]:
-    """For a table in the database: each field's column, and the units of its time in a second, if that is known."""
-    fields = (
-        "fragment_id",
-        "timestamp",
-        *POSITION,
-        *DEGREES,
-        "length",
-        "width",
-        "height",
-        "direction",
-        "object_class",
-        "confidence",
-        "sensor",
-    )
-    chosen = columns.spelled_out(chosen, fields)
-    plural = [
-        name.removesuffix("s") if name.lower() in ("timestamps", "xs", "ys", "lengths", "widths") else name
-        for name in header
-    ]
-    places = columns.match(
-        plural, [field for field in fields if field != "height"], columns.find_chosen(header, chosen)
-    )
-    in_degrees = set(DEGREES) <= set(places) and (set(DEGREES) & set(chosen) or not set(POSITION) <= set(places))
-    columns.check_found(header, places, chosen, ["fragment_id", "timestamp", *(DEGREES if in_degrees else POSITION)])
-    named = columns.name_and_unit(header[places["timestamp"]])[1]
-    unit = time_unit or (named if named in columns.PER_SECOND else None)
-    used = {
-        field: header[place] for field, place in places.items() if field not in (POSITION if in_degrees else DEGREES)
-    }
-    return used, columns.per_second(unit) if unit else None

@@ -26,7 +26,7 @@ def ids(column: pl.Series, *, from_text: bool) -> pl.Series:
         text = number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(exact.fill_null(False), text)
     if from_text:
         text = text.str.replace(r"^'('*[=+\-@])", "${1}")  # as `spreadsheet_safe` wrote it
-    if (garbled := text.filter(text.str.contains(UNDECODABLE, literal=True))).len():
+    if from_text and (garbled := text.filter(text.str.contains(UNDECODABLE, literal=True))).len():
         raise NccError(f"the text {garbled[0]!r} is not UTF-8; name the file's encoding, as in --encoding cp1252")
     return text
 

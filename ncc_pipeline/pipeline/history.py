@@ -11,6 +11,7 @@ from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.settling import settled_window
 from ncc_pipeline.engine.window import Window
 from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.pipeline.notices import Warner
 from ncc_pipeline.settings import horizon
 from ncc_pipeline.store import checkpoints, decisions, stored_fragments
 from ncc_pipeline.store.streams import Cursor, Stream
@@ -28,6 +29,7 @@ class Memory:
     windows: dict[Cursor, Window] = field(default_factory=dict)
     run: int | None = None  # that left them; any other run since makes them void
     checked_at: float = -float("inf")  # when the fit was last checked, on the monotonic clock
+    warner: Warner = field(default_factory=Warner)
 
     def replace(self, after: Cursor, end: Cursor, windows: dict[Cursor, Window]) -> None:
         kept = {place: window for place, window in self.windows.items() if not after < place <= end} | windows

@@ -3,8 +3,8 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,13 +12,14 @@ import sqlalchemy as sa
 
 from ncc_pipeline.engine.calibration.fit import SAMPLE, misfits
 from ncc_pipeline.engine.warm_up import compiling_ahead
-from ncc_pipeline.errors import NccError
-from ncc_pipeline.pipeline import notices, table_feed
+from ncc_pipeline.errors import NccError, StreamBusyError
+from ncc_pipeline.pipeline import notices
 from ncc_pipeline.pipeline.at_hand import AtHand
 from ncc_pipeline.pipeline.history import Memory
 from ncc_pipeline.pipeline.loading import adopt_map
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.pipeline.reconstruction_queue import reconstruct_in_parallel
+from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.pipeline.writer import Writer
 from ncc_pipeline.store import decisions, inbox, locks, replays, runs, stored_fragments, streams, trajectories
 from ncc_pipeline.store.database import Database, connect
@@ -86,20 +87,22 @@ def associate(
     wait: bool = True,
     memory: Memory | None = None,
     at_hand: AtHand | None = None,
+    read_table: bool = True,
 ) -> RunSummary:
-    """`too_late_until` also takes in the changes up to then that are behind the repair window."""
+    """`too_late_until` also takes in the changes up to then that are behind the repair window or the look-back."""
     end, now = epoch_seconds(until, math.inf), epoch_seconds(clock, 0.0)
-    with _writing(database, stream, "associate", batch_size, progress, wait=wait, memory=memory) as writer:
-        writer.at_hand = at_hand
-        _feed(writer, final=now == math.inf)
-        if too_late_until is not None:
+    late_until = None if too_late_until is None else epoch_seconds(too_late_until, 0.0)
+    reading = {"final": now == math.inf, "late_until": late_until} if read_table else None
+    with _writing(database, stream, "associate", batch_size, progress, reading, wait=wait, memory=memory) as writer:
+        writer.at_hand, started_at = at_hand, writer.stream.cursor.timestamp
+        if late_until is not None:
             writer.finish_replay()
-            if period := inbox.too_late_period(writer.connection, writer.stream, epoch_seconds(too_late_until, 0.0)):
+            if period := inbox.too_late_period(writer.connection, writer.stream, late_until):
                 writer.start_replay(*period)
         writer.catch_up(end, cautious=until is None and now < math.inf)
         if now > writer.stream.clock:
             writer.move_clock(now)
-        return _conclude(writer)
+        return _conclude(writer, started_at)
 
 
 def reconstruct(database: Database, stream: str, *, progress: Progress = silent, wait: bool = True) -> RunSummary:
@@ -126,8 +129,7 @@ def backfill(
     period = epoch_seconds(start, -math.inf), epoch_seconds(end, math.inf)
     if period[0] > period[1]:
         raise NccError(f"the backfill's period ends ({end}) before it starts ({start})")
-    with _writing(database, stream, "backfill", batch_size, progress) as writer:
-        _feed(writer, period=period)
+    with _writing(database, stream, "backfill", batch_size, progress, {"again": period}) as writer:
         if writer.stream.backfill != period:
             writer.finish_replay()
             streams.update(writer.connection, stream, backfill_from=period[0], backfill_to=period[1])
@@ -144,7 +146,7 @@ def backfill(
         if lost := trajectories.queue_missing(writer.connection, writer.stream, writer.run, period):
             log.info("Rebuilding the points of %d trajectories, which had lost them", lost)
         streams.update(writer.connection, stream, backfill_from=None, backfill_to=None)
-        summary = _conclude(writer)
+        summary = _conclude(writer, period[0])
     return with_points(database, summary, progress)
 
 
@@ -174,6 +176,7 @@ def _writing(
     kind: str,
     batch_size: int,
     progress: Progress,
+    reading: Mapping[str, Any] | None,  # the options for its table, unless that is not to be read
     *,
     wait: bool = True,
     memory: Memory | None = None,
@@ -182,35 +185,42 @@ def _writing(
         raise NccError(f"the batch size must be at least 1, not {batch_size}")
     with connect(database) as connection:
         found = _take(connection, stream, shared=False, wait=wait)
-        if found.cursor == found.beginning:
-            found = adopt_map(connection, found, stored_fragments.read_recent(connection, found, math.inf, 1))
         runs.mark_abandoned(connection, stream)
         if kind != "backfill":  # this run finishes the replay, so asking for that period again is a new request
             streams.update(connection, stream, backfill_from=None, backfill_to=None)
-        if memory and memory.run != runs.latest(connection, stream):
+        frugal, memory = memory is not None, memory or Memory()
+        if memory.run != runs.latest(connection, stream):
             memory.windows.clear()
         with runs.logged(connection, stream, kind) as run_id:
-            writer = Writer(connection, found, run_id, batch_size, progress, memory or Memory(), frugal=bool(memory))
+            if reading is not None:
+                _read_table(connection, found, memory.warner, {"wait": wait, **reading})
+                found = streams.get(connection, stream)
+            if found.cursor == found.beginning:
+                found = adopt_map(connection, found, stored_fragments.read_recent(connection, found, math.inf, 1))
+            writer = Writer(connection, found, run_id, batch_size, progress, memory, frugal=frugal)
             writer.prepare()
             yield writer
-        writer.memory.run = run_id
+        memory.run = run_id
 
 
-def _feed(writer: Writer, *, final: bool = False, period: tuple[float, float] | None = None) -> None:
-    if writer.stream.feed:
-        writer.stream = table_feed.take_in(writer.connection, writer.stream, final=final, period=period)
+def _read_table(connection: sa.Connection, stream: Stream, warner: notices.Warner, options: Mapping[str, Any]) -> None:
+    """A stream fails without its own table. A reader goes on without its source's."""
+    if stream.source != stream.name:
+        intake.take_in_or_warn(connection, stream.source, warner.warn, **options)
+    elif stream.feed:
+        with suppress(StreamBusyError):  # a reader is at it, and what that finds waits for the next run
+            intake.take_in(connection, stream.name, warner.warn, **options)
 
 
-def _conclude(writer: Writer) -> RunSummary:
-    """Check the fit, warn, and count."""
+def _conclude(writer: Writer, since: float) -> RunSummary:
+    """Check the fit, warn, and count. `since` is where the run began."""
     connection, stream, memory = writer.connection, writer.stream, writer.memory
     if writer.outcomes and time.monotonic() - memory.checked_at > _SECONDS_BETWEEN_CHECKS:
         recent = stored_fragments.read_recent(connection, stream, stream.cursor.timestamp, SAMPLE)
         decided = decisions.read(connection, stream.name, recent.table["fragment_id"])
         stream = streams.update(connection, stream.name, misfits=misfits(recent, decided, stream.settings))
         memory.checked_at = time.monotonic()
-    for notice in (*notices.faults(connection, stream), *notices.cautions(connection, stream)):
-        log.warning("Stream %r: %s", stream.name, notice)
+    notices.tell(connection, stream, memory.warner, min(since, notices.recent(stream)))
     writer.outcomes["rejected"] += runs.newly_rejected(connection, stream.name, stream.source, writer.run)
     outcomes: dict[str, Any] = +writer.outcomes
     return replace(_summary(connection, stream.name, writer.run), **outcomes)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
@@ -13,14 +12,16 @@ from ncc_pipeline.engine.maps import map_for
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import recordings
 from ncc_pipeline.formats.reading import ReadOptions, Source, frame_source, open_source
-from ncc_pipeline.fragments import LENGTH, SCORE, Array, Fragments
+from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.pipeline.naming import with_free_names
 from ncc_pipeline.pipeline.progress import Progress, silent
+from ncc_pipeline.pipeline.reloading import compare
 from ncc_pipeline.settings import Settings, on_a_map, preset_of
-from ncc_pipeline.store import locks, stored_fragments, streams
+from ncc_pipeline.store import locks, stored_fragments, streams, uses
 from ncc_pipeline.store.database import Database, connect
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
 
-_CONFLICT = "an id that is stored already with other points"
+_CONFLICT = "an id that is stored already with other points at that time"
 
 
 @dataclass
@@ -28,7 +29,7 @@ class LoadReport:
     """Rows are points, and `read = stored + repaired + unchanged + refused`.
 
     `repaired` rows were stored after a change of unit, or repeated another; `unchanged` ones were there
-    already. `conflicts` are the ids that are stored with other points; their rows count as refused.
+    already. `conflicts` are the ids that are stored with other points at that time; their rows count as refused.
     `grown` fragments gained points. `reading` says how the file was read, and `splits` which ids were split.
     """
 
@@ -86,9 +87,7 @@ def load_source(
         _check_suits(source, target, together or Together())
         for batch in source.fragments(target.settings):
             target = adopt_map(connection, target, batch)
-            if together is not None:
-                batch = _named_apart(connection, target, batch, source, together)
-            conflicting = store_batch(connection, target, batch, report)
+            conflicting = _store(connection, target, batch, source, report, together)
             if conflicting:
                 source.tally.refuse(_CONFLICT, conflicting, repr(report.conflicts[0]))
             progress("loading", len(batch), None)
@@ -107,77 +106,55 @@ def adopt_map(connection: sa.Connection, stream: Stream, batch: Fragments) -> St
     return streams.change_settings(connection, stream, on_a_map(stream.settings, crs))
 
 
-def store_batch(
-    connection: sa.Connection, stream: Stream, batch: Fragments, report: LoadReport, *, overwrite: bool = False
+def _store(
+    connection: sa.Connection,
+    stream: Stream,
+    batch: Fragments,
+    source: Source,
+    report: LoadReport,
+    together: Together | None,
 ) -> int:
-    """Commits. Returns the number of rows that conflict with those stored, unless it is to `overwrite` them."""
+    """Commits. Returns the number of rows that conflict with those stored."""
     locks.lock_for_loading(connection, stream.name)
-    table = batch.table.with_columns(_compare(connection, stream, batch))
-    state = pl.col("state")
-    changed = table.filter((state == "grown") | ((state == "other") & overwrite))
-    conflicting = table.filter((state == "settled") | ((state == "other") & (not overwrite)))
+    batch = batch.with_first_timestamps()
+    if together is not None:
+        batch = _named_apart(connection, stream, batch, source, together)
+    compared = compare(connection, stream, batch)
+    table, state = compared.table, pl.col("state")
+    if compared.revised is not None:
+        stored_fragments.delete(connection, stream.name, compared.superseded)
+        stored_fragments.insert(connection, stream.name, compared.revised)
     new = table.filter(state == "new")
-    if changed.height:
-        stored_fragments.delete(connection, stream.name, changed["fragment_id"])
-    if new.height or changed.height:
-        stored_fragments.insert(connection, stream.name, batch.with_table(pl.concat([new, changed])))
+    named = with_free_names(connection, stream, new)
+    stored_fragments.insert(connection, stream.name, batch.with_table(named))
     connection.commit()
+
     count_stored(report, new)
-    kept = int(changed.select(pl.min_horizontal("known", "rows").sum()).item())
-    report.grown += changed.height
-    report.stored += int(changed["rows"].sum()) - kept
-    report.unchanged += int(table.filter(state == "same")["rows"].sum()) + kept
+    renamed = named.filter(pl.col("fragment_id") != new["fragment_id"]).select("track_id", "fragment_id")
+    source.tally.splits += [f"{track!r} from its stored namesake, as {name!r}" for track, name in renamed.rows()]
+    known, conflicting = table.filter(state.is_in(["same", "grown", "edited"])), table.filter(state == "conflict")
+    report.grown += known.filter(state == "grown").height
+    report.stored += int(known["gained"].sum())
+    report.unchanged += int((known["rows"] - known["gained"]).sum())
     report.conflicts += conflicting["fragment_id"].to_list()
     return int(conflicting["rows"].sum())
-
-
-def _compare(connection: sa.Connection, stream: Stream, batch: Fragments) -> pl.DataFrame:
-    """Per fragment, its `state` against what is stored, and how many points of it are `known`."""
-    stored, pruned = stored_fragments.stored_versions(connection, stream, batch.table["fragment_id"])
-    known = {
-        name: (last, start, stop)
-        for name, last, start, stop in stored.table.select("fragment_id", "last_timestamp", "start", "stop").rows()
-    }
-    found = []
-    for name, start, stop in batch.table.select("fragment_id", "start", "stop").rows():
-        state, count = "same" if name in pruned else "new", 0
-        if name in known:
-            last, *span = known[name]
-            old, new = stored.points[:SCORE, slice(*span)], batch.points[:SCORE, start:stop]
-            count, state = old.shape[1], "same" if _holds(old, new) else "grown" if _holds(new, old) else "other"
-            state = "settled" if state != "same" and (last or 0.0) < stream.fixed_before else state
-        found.append((state, count))
-    return pl.DataFrame(found, {"state": pl.String, "known": pl.Int64}, orient="row")
-
-
-def _holds(whole: Array, part: Array) -> bool:
-    """Whether every point of `part`, which must have some, is in `whole`."""
-    if whole.shape == part.shape and np.array_equal(whole, part, equal_nan=True):
-        return True
-    points = [set(map(bytes, np.ascontiguousarray(np.nan_to_num(each[:LENGTH].T) + 0.0))) for each in (whole, part)]
-    return bool(points[1]) and points[1] <= points[0]
 
 
 def _named_apart(
     connection: sa.Connection, stream: Stream, batch: Fragments, source: Source, together: Together
 ) -> Fragments:
     """An id that an earlier file gave to other points becomes `id@file`."""
-    name = pl.col("fragment_id")
-    reused = batch.with_table(
-        batch.table.filter(pl.Series([each in together.ids for each in batch.table["fragment_id"]]))
-    )
-    clashing = reused.table.filter(_compare(connection, stream, reused)["state"].is_in(["other", "settled"]))[
-        "fragment_id"
-    ]
-    together.ids.update(batch.table["fragment_id"])
-    source.tally.splits += [f"{each!r} from its namesake in an earlier file" for each in clashing]
-    path = Path(source.name)
+    name, path = pl.col("fragment_id"), Path(source.name)
     label = f"{path.parent.name}/{path.name}" if together.names.count(path.name) > 1 else path.name
-    return batch.with_table(
-        batch.table.with_columns(
-            pl.when(name.is_in(clashing.implode())).then(name + "@" + label).otherwise(name).alias("fragment_id")
-        )
-    )
+    reused = batch.table.filter(pl.Series([each in together.ids for each in batch.table["fragment_id"]]))
+    states = compare(connection, stream, batch.with_table(reused)).table
+    clashing = states.filter(pl.col("state").is_in(["new", "conflict"]))["fragment_id"]
+    together.ids.update(batch.table["fragment_id"])
+    named_so_before = uses.named(connection, stream.name, [f"{each}@{label}" for each in reused["fragment_id"]])
+    apart = sorted({*clashing, *(each.removesuffix(f"@{label}") for each in named_so_before)})
+    source.tally.splits += [f"{each!r} from its namesake in an earlier file" for each in apart]
+    renamed = pl.when(name.is_in(clashing.implode())).then(name + "@" + label).otherwise(name)
+    return batch.with_table(batch.table.with_columns(fragment_id=renamed))
 
 
 def count_stored(report: LoadReport, table: pl.DataFrame) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import struct
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,14 @@ def _driver(connection: sa.Connection) -> psycopg.Connection[Any]:
     driver = connection.connection.driver_connection
     assert isinstance(driver, psycopg.Connection)
     return driver
+
+
+@contextmanager
+def in_index_order(connection: sa.Connection) -> Iterator[None]:
+    """For the first rows of an order. Where it expects few, the planner would read them all and sort them."""
+    connection.execute(sa.text("SET LOCAL enable_sort = off"))
+    yield
+    connection.execute(sa.text("SET LOCAL enable_sort TO DEFAULT"))
 
 
 def copy_in(connection: sa.Connection, table: sa.Table, columns: Mapping[str, Iterable[Any]]) -> None:

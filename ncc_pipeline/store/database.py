@@ -12,7 +12,7 @@ import psycopg
 import sqlalchemy as sa
 from psycopg.conninfo import conninfo_to_dict
 
-from ncc_pipeline.errors import DatabaseUnavailableError, NccError
+from ncc_pipeline.errors import DatabaseUnavailableError, NccError, NotPermittedError
 from ncc_pipeline.store.schema import REVISION
 
 _OLDEST_SERVER = 15
@@ -101,15 +101,31 @@ def _refuse_shared_sessions(connection: psycopg.Connection[Any], parameters: Map
 @contextmanager
 def connect(database: Database) -> Iterator[sa.Connection]:
     """A new session. What is not committed is rolled back, and the server's errors become NccErrors."""
+    with in_our_words(), database._engine.connect() as connection:
+        if not database._schema_checked:
+            ensure_schema(connection)
+            database._schema_checked = True
+        yield connection
+
+
+@contextmanager
+def attempt(connection: sa.Connection) -> Iterator[None]:
+    """A block whose failure is an NccError that leaves the transaction as it was."""
+    with in_our_words(), connection.begin_nested():
+        yield
+
+
+@contextmanager
+def in_our_words() -> Iterator[None]:
+    """The server's errors become NccErrors."""
     try:
-        with database._engine.connect() as connection:
-            if not database._schema_checked:
-                ensure_schema(connection)
-                database._schema_checked = True
-            yield connection
+        yield
     except (sa.exc.DBAPIError, psycopg.Error) as error:
-        lost = isinstance(getattr(error, "orig", error), psycopg.OperationalError | psycopg.InterfaceError)
-        raise (DatabaseUnavailableError if lost else NccError)(describe(error)) from None
+        cause = getattr(error, "orig", error)
+        if isinstance(cause, psycopg.OperationalError | psycopg.InterfaceError):
+            raise DatabaseUnavailableError(describe(error)) from None
+        is_refusal = isinstance(cause, psycopg.errors.InsufficientPrivilege)
+        raise (NotPermittedError if is_refusal else NccError)(describe(error)) from None
 
 
 @contextmanager

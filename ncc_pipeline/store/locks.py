@@ -7,17 +7,20 @@ connection too, so it cannot write when it wakes.
 import logging
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import sqlalchemy as sa
 from psycopg.errors import LockNotAvailable
 
 from ncc_pipeline.errors import NccError, StreamBusyError
 
-_KEY = "hashtextextended('ncc stream ' || :stream, 0)"
+_KEY = "hashtextextended(:key, 0)"
 _TRY = {
     False: sa.text(f"SELECT pg_try_advisory_lock({_KEY})"),
     True: sa.text(f"SELECT pg_try_advisory_lock_shared({_KEY})"),
 }
+_UNLOCK = sa.text(f"SELECT pg_advisory_unlock({_KEY})")
 
 # The server ends a session that falls silent. Tables that are empty now will not be for long.
 _PREPARE = sa.text("""
@@ -50,16 +53,37 @@ log = logging.getLogger(__name__)
 
 def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False, wait: bool = True) -> None:
     """Wait for the stream, and keep it until the session ends. Association excludes all; reconstruction shares."""
+    _lock(connection, f"ncc stream {stream}", f"stream {stream!r}", shared=shared, wait=wait)
+
+
+@contextmanager
+def reading_table(connection: sa.Connection, stream: str, *, wait: bool = True) -> Iterator[None]:
+    """Any stream that shares its fragments may read a stream's table, one at a time. Take this after a stream's lock.
+
+    It commits first. What the block does not commit is rolled back.
+    """
+    key = f"ncc table {stream}"
+    _lock(connection, key, f"the table of stream {stream!r}", shared=False, wait=wait)
+    try:
+        yield
+    finally:
+        with suppress(sa.exc.DBAPIError):  # a session that is lost has let go already
+            connection.rollback()
+            connection.execute(_UNLOCK, {"key": key})
+            connection.commit()
+
+
+def _lock(connection: sa.Connection, key: str, what: str, *, shared: bool, wait: bool) -> None:
     seconds, waiting = stall_seconds(), False
     connection.execute(_PREPARE, {"timeout": str(round(seconds * 1000))})
-    while not connection.scalar(_TRY[shared], {"stream": stream}):
-        if not wait and is_busy(connection, stream):
-            raise StreamBusyError(f"another run is at work on stream {stream!r}")
+    while not connection.scalar(_TRY[shared], {"key": key}):
+        if not wait and _is_held(connection, key):
+            raise StreamBusyError(f"another run is at work on {what}")
         if not waiting:
             waiting = True
-            log.info("Waiting for another run of stream %r", stream)
-        if connection.execute(_END_STALLED_HOLDERS, {"stream": stream, "seconds": seconds}).first():
-            log.warning("Ended a run of stream %r that had been silent for %g s", stream, seconds)
+            log.info("Waiting for another run of %s", what)
+        if connection.execute(_END_STALLED_HOLDERS, {"key": key, "seconds": seconds}).first():
+            log.warning("Ended a run of %s that had been silent for %g s", what, seconds)
         connection.commit()
         time.sleep(0.2)
     connection.commit()
@@ -67,7 +91,11 @@ def lock_stream(connection: sa.Connection, stream: str, *, shared: bool = False,
 
 def is_busy(connection: sa.Connection, stream: str) -> bool:
     """Whether another session's run, backfill or reconstruction is at work on the stream, and not hung."""
-    return bool(connection.scalar(_AT_WORK, {"stream": stream, "seconds": stall_seconds()}))
+    return _is_held(connection, f"ncc stream {stream}")
+
+
+def _is_held(connection: sa.Connection, key: str) -> bool:
+    return bool(connection.scalar(_AT_WORK, {"key": key, "seconds": stall_seconds()}))
 
 
 def lock_for_loading(connection: sa.Connection, stream: str) -> None:

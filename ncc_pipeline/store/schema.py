@@ -61,9 +61,10 @@ streams = sa.Table(
     ),
     _required("pruned_before", _FLOAT, "Trajectories that end before this may have lost their fragments.", default="0"),
     _optional("feed", JSONB(), "The user's table that it takes its fragments from, and how to read that."),
-    _optional("fed_through", _FLOAT, "The newest time seen in that table."),
-    _optional("fed_at", _INSTANT, "When that time was first seen."),
+    _optional("fed_through", _FLOAT, "The time up to which that table has been read."),
+    _optional("fed_at", _INSTANT, "When new rows were last found there."),
     _optional("misfits", ARRAY(sa.Text()), "Ways in which its recent fragments contradict its model."),
+    _required("forgotten_before", _FLOAT, "Trajectories that end before this were pruned too.", default="0"),
     sa.PrimaryKeyConstraint("name"),
     sa.CheckConstraint("char_length(name) BETWEEN 1 AND 100", name="stream_name_has_1_to_100_characters"),
     sa.CheckConstraint("source IS NOT NULL OR since = 0", name="since_needs_a_source"),
@@ -94,11 +95,13 @@ fragments = sa.Table(
     _optional("longitude", _FLOATS, "Degrees east in WGS 84, in place of x."),
     _optional("latitude", _FLOATS, "Degrees north in WGS 84, in place of y."),
     _optional("confidences", _FLOATS, "The detector's score at each point, for boxes in an image."),
+    _optional("track_id", _NAME, "The id in its file or table, where that was reused or split; else null."),
     sa.PrimaryKeyConstraint("fragment_id", "stream"),
     sa.CheckConstraint("char_length(stream) BETWEEN 1 AND 100", name="stream_has_1_to_100_characters"),
     sa.CheckConstraint("char_length(fragment_id) BETWEEN 1 AND 500", name="fragment_id_has_1_to_500_characters"),
     sa.Index("fragments_in_order", "stream", "last_timestamp", "fragment_id", **_where("rejection IS NULL")),
     sa.Index("fragments_rejected", "stream", **_where("rejection IS NOT NULL")),
+    sa.Index("fragments_by_track", "track_id", "stream", "last_timestamp", **_where("track_id IS NOT NULL")),
     comment="The input: pieces of objects' paths, as a tracker saw them.",
 )
 
@@ -111,9 +114,38 @@ pruned_fragments = sa.Table(
     _optional("length", _FLOAT, "Size along x."),
     _optional("width", _FLOAT, "Size along y."),
     _optional("object_class", sa.Text(), "What the tracker took the object for."),
+    _optional("first_timestamp", _FLOAT, "Null if an earlier release pruned it."),
+    _optional("track_id", _NAME, "The id in its file or table, where that was reused or split."),
     sa.PrimaryKeyConstraint("fragment_id", "stream"),
+    sa.Index("pruned_fragments_by_track", "track_id", "stream", "last_timestamp", **_where("track_id IS NOT NULL")),
     sa.Index("pruned_fragments_in_order", "stream", "last_timestamp", **_where("last_timestamp >= 0")),
     comment="Internal. What the results still need of the fragments that were pruned.",
+)
+
+read_minutes = sa.Table(
+    "read_minutes",
+    metadata,
+    _stream(),
+    _required("minute", sa.BigInteger(), "Since the epoch."),
+    _required("rows", sa.BigInteger(), "How many it had."),
+    _required("digest", sa.BigInteger(), "Of their values, in any order."),
+    _required("refused", sa.BigInteger(), "How many of their points could not be used."),
+    _optional("refusal", sa.Text(), "The commonest reason for that."),
+    sa.PrimaryKeyConstraint("stream", "minute"),
+    comment="Internal. What each minute of a user's table held when it was last read.",
+)
+
+held_rows = sa.Table(
+    "held_rows",
+    metadata,
+    _stream(),
+    _required("track_id", _NAME, "The id in that table."),
+    _required("minute", sa.BigInteger(), "Since the epoch."),
+    _required("last_timestamp", _FLOAT, "Of the newest of these rows."),
+    _required("waiting", sa.Boolean(), "The track had not ended when they were last looked at."),
+    _required("data", sa.LargeBinary(), "An Arrow IPC stream."),
+    sa.PrimaryKeyConstraint("stream", "track_id", "minute"),
+    comment="Internal. Rows from a user's table, kept while their track may still grow.",
 )
 
 inbox = sa.Table(

@@ -128,9 +128,12 @@ def _about(stream: Stream) -> dict[str, Any]:
     return {"stream": stream.name, "source": stream.source, **progress}
 
 
-def exceptions(connection: sa.Connection, stream: Stream) -> int:
+def exceptions(connection: sa.Connection, stream: Stream, since: float) -> int:
     """To the certificate."""
-    return connection.scalar(sa.text(_EXCEPTIONS), _about(stream)) or 0
+    return (
+        connection.scalar(sa.text(f"{_EXCEPTIONS} AND last_timestamp >= :since"), _about(stream) | {"since": since})
+        or 0
+    )
 
 
 def lag(connection: sa.Connection, stream: Stream) -> float:

@@ -61,15 +61,10 @@ _NEWEST_PROCESSED = sa.text(f"""
     ) = last_timestamp + 0
     ORDER BY last_timestamp DESC, fragment_id DESC LIMIT 1
 """)
-_WANTED = "unnest(CAST(:ids AS text[])) wanted(id)"
 _BY_ID = sa.text(f"""
-    SELECT {COLUMNS}, f.rejection IS NOT NULL
-    FROM {_WANTED}, LATERAL (SELECT * FROM ncc.fragments WHERE stream = :stream AND fragment_id = id LIMIT 1) f
-""")
-_PRUNED = sa.text(f"""
-    SELECT id FROM {_WANTED}, LATERAL (
-        SELECT FROM ncc.pruned_fragments WHERE stream = :stream AND fragment_id = id LIMIT 1
-    ) found
+    SELECT {COLUMNS} FROM unnest(CAST(:ids AS text[])) wanted(id),
+    LATERAL (SELECT * FROM ncc.fragments WHERE stream = :stream AND fragment_id = id LIMIT 1) f
+    WHERE f.rejection IS NULL
 """)
 _DELETE = sa.text("DELETE FROM ncc.fragments WHERE stream = :stream AND fragment_id = ANY (CAST(:ids AS text[]))")
 _LONGEST = sa.text("""
@@ -151,21 +146,16 @@ def from_rows(rows: Sequence[tuple[Any, ...]], stream: Stream) -> Fragments:
     return Fragments(with_spans(table), points)
 
 
-def stored_versions(connection: sa.Connection, stream: Stream, ids: pl.Series) -> tuple[Fragments, set[str]]:
-    """Those of these fragments that are stored, and the ids of those that were pruned.
-
-    A row that was rejected comes without points.
-    """
-    wanted = {"stream": stream.name, "ids": ids.to_list()}
-    rows = bulk.fetch(connection, _BY_ID, wanted)
-    whole = len(_SCALARS) - 1
-    rows = [(*row[:whole], 0, *[None] * len(_ARRAYS)) if row[-1] else row for row in rows]
-    return from_rows(rows, stream), {name for (name,) in bulk.fetch(connection, _PRUNED, wanted)}
+def by_id(connection: sa.Connection, stream: Stream, ids: pl.Series) -> Fragments:
+    """Those of these fragments that are stored, and were not rejected on arrival."""
+    return from_rows(bulk.fetch(connection, _BY_ID, {"stream": stream.name, "ids": ids.unique().to_list()}), stream)
 
 
 def insert(connection: sa.Connection, stream: str, fragments: Fragments) -> None:
+    """Their table also has `track_id`."""
+    track = pl.when(pl.col("track_id") != pl.col("fragment_id")).then("track_id")
     for (degrees,), table in fragments.in_order().table.partition_by("degrees", as_dict=True).items():
-        scalars = table.select("fragment_id", *ATTRIBUTES).to_dict(as_series=False)
+        scalars = table.select("fragment_id", track, *ATTRIBUTES).to_dict(as_series=False)
         spans, names = fragments.with_table(table).spans, _DEGREES if degrees else _ARRAYS
         arrays = {name: bulk.encode_arrays(row, spans) for name, row in zip(names, fragments.points)}
         bulk.copy_in(connection, schema.fragments, {**scalars, **arrays, "stream": itertools.repeat(stream)})

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ _NAMES = sa.text(f"""
 """)
 _WITH_WORK = sa.text(f"""
     {_FED}, candidates AS (
-        SELECT name, coalesce(source, name) AS source, feed, replay_through, created_at,
+        SELECT name, coalesce(source, name) AS source, replay_through, created_at,
                greatest(
                    CASE WHEN NOT :too_late THEN cursor_timestamp - (settings ->> 'repair_window')::float8 END,
                    fixed_before
@@ -45,7 +46,7 @@ _WITH_WORK = sa.text(f"""
                    (settings ->> 'max_fragment_duration')::float8 + (settings ->> 'max_gap')::float8
                ) AS horizon
         FROM ncc.streams WHERE NOT paused AND name = ncc.readable(name)
-        UNION ALL SELECT name, name, NULL, NULL, NULL, 0, 0 FROM unregistered
+        UNION ALL SELECT name, name, NULL, NULL, 0, 0 FROM unregistered
     )
     SELECT name FROM candidates s
     LEFT JOIN LATERAL (
@@ -53,7 +54,7 @@ _WITH_WORK = sa.text(f"""
         WHERE stream = name AND last_timestamp BETWEEN repairable_from AND date_part('epoch', now())
         ORDER BY last_timestamp LIMIT 1
     ) oldest ON true
-    WHERE oldest.fragment_id IS NOT NULL OR feed IS NOT NULL OR replay_through IS NOT NULL
+    WHERE oldest.fragment_id IS NOT NULL OR source = ANY (CAST(:fed AS text[])) OR replay_through IS NOT NULL
        OR (SELECT min(first_timestamp) FROM ncc.trajectories WHERE stream = name AND pending_piece IS NOT NULL)
           IS NOT NULL
        OR (SELECT min(last_timestamp) FROM ncc.trajectories WHERE stream = name AND provisional) < :clock - horizon
@@ -104,6 +105,10 @@ class Stream:
     pruned_before: float = 0.0
     feed: dict[str, Any] | None = None
     misfits: tuple[str, ...] = ()
+    forgotten_before: float = 0.0
+    fed_through: float | None = None
+    fed_at: float | None = None
+    created_at: float = 0.0
 
     @property
     def repairable_from(self) -> float:
@@ -118,9 +123,22 @@ def names(connection: sa.Connection) -> list[str]:
     return list(connection.scalars(_NAMES))
 
 
-def with_work(connection: sa.Connection, clock: float, *, too_late: bool = False) -> list[str]:
-    """The streams that a run would change if it moved their clocks there, longest waiting first. None is paused."""
-    return list(connection.scalars(_WITH_WORK, {"clock": clock, "too_late": too_late}))
+def with_work(connection: sa.Connection, clock: float, *, too_late: bool = False, fed: Sequence[str] = ()) -> list[str]:
+    """The streams that a run would change if it moved their clocks there, longest waiting first. None is paused.
+
+    `fed` are the sources whose tables have something to read.
+    """
+    return list(connection.scalars(_WITH_WORK, {"clock": clock, "too_late": too_late, "fed": list(fed)}))
+
+
+def with_tables(connection: sa.Connection) -> list[str]:
+    table = schema.streams
+    return list(connection.scalars(sa.select(table.c.name).where(sa.func.jsonb_typeof(table.c.feed) == "object")))
+
+
+def family(connection: sa.Connection, source: str) -> list[Stream]:
+    """A stream, and then those that read its fragments."""
+    return [get(connection, name) for name in (source, *sorted(readers(connection, source)))]
 
 
 def readers(connection: sa.Connection, name: str) -> list[str]:
@@ -166,6 +184,10 @@ def find(connection: sa.Connection, name: str) -> Stream | None:
         row.pruned_before,
         row.feed,
         tuple(row.misfits or ()),
+        row.forgotten_before,
+        row.fed_through,
+        row.fed_at and row.fed_at.timestamp(),
+        row.created_at.timestamp(),
     )
 
 
@@ -229,7 +251,7 @@ def update(connection: sa.Connection, name: str, /, **values: Any) -> Stream:
 def drop(connection: sa.Connection, name: str) -> None:
     """Fragments that arrive meanwhile keep their entries in the inbox, and so start the stream anew."""
     if others := readers(connection, name):
-        raise NccError(f"stream {others[0]!r} reads the fragments of {name!r}; drop it first")
+        raise NccError(f"stream {others[0]!r} reads the fragments of {name!r}; drop it first, or make it the --heir")
     connection.execute(sa.delete(schema.streams).where(schema.streams.c.name == name))
     for table in (schema.fragments, schema.pruned_fragments, schema.decisions, schema.staged_decisions):
         connection.execute(sa.delete(table).where(table.c.stream == name))

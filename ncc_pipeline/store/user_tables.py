@@ -1,15 +1,19 @@
-"""Reading tracks from a table or view of the user's own. Nothing is written there, and its names are only text."""
+"""Reading rows from a table or view of the user's own. Nothing is written there, and its names are only text."""
 
 import io
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import LiteralString, NamedTuple
 
 import polars as pl
 import sqlalchemy as sa
 from psycopg import sql
+from psycopg.errors import InsufficientPrivilege
 
-from ncc_pipeline.errors import NccError
-from ncc_pipeline.store import bulk, schema
+from ncc_pipeline.errors import NccError, NotPermittedError
+from ncc_pipeline.store import bulk
+from ncc_pipeline.times import MILLISECONDS_FROM
 
 _FIND = sa.text("""
     SELECT nspname, relname, attname, format_type(coalesce(nullif(typbasetype, 0), atttypid), NULL)
@@ -22,7 +26,12 @@ _INDEXED = sa.text("""
 """)
 _NUMBERS = ("double precision", "real", "numeric", "bigint", "integer", "smallint")
 _INSTANTS = ("timestamp with time zone", "timestamp without time zone")
-_TEXTS = ("fragment_id", "object_class", "sensor")
+_PLACES = ("x", "y", "longitude", "latitude", "left", "top", "right", "bottom")
+_NOTHING = sql.SQL("")
+
+MINUTES = pl.Schema(
+    dict.fromkeys(("minute", "rows", "digest", "points"), pl.Int64) | dict.fromkeys(("first", "last"), pl.Float64)
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,26 @@ class UserTable:
     def identifier(self) -> sql.Identifier:
         return sql.Identifier(self.schema, self.name)
 
+    def sample(self, connection: sa.Connection, columns: Mapping[str, str], size: int) -> pl.DataFrame:
+        """Some points, with a column for each field."""
+        return self.points(connection, columns, sql.Literal(0), sql.SQL("LIMIT {}").format(size))
+
+    def points(
+        self, connection: sa.Connection, columns: Mapping[str, str], minute: sql.Composable, choice: sql.Composable
+    ) -> pl.DataFrame:
+        """Instants become epoch seconds. Numbers come by way of text, as in a file, so that a `real` 0.1 is 0.1."""
+        values, shown = [], []
+        for field, column in columns.items():
+            kind, name = self.types[column], sql.Identifier(field)
+            value = sql.SQL("unnest({}) AS {}" if kind.endswith("[]") else "{} AS {}")
+            values.append(value.format(sql.Identifier(column), name))
+            form = "extract(epoch FROM {})::float8" if kind.removesuffix("[]") in _INSTANTS else "{}::text"
+            shown.append(sql.SQL(form).format(name))
+        query = sql.SQL("COPY (SELECT minute, {} FROM (SELECT {} AS minute, {} FROM {} {}) points) TO STDOUT CSV")
+        copy = query.format(sql.SQL(", ").join(shown), minute, sql.SQL(", ").join(values), self.identifier, choice)
+        text = ",".join(["minute", *columns]).encode() + b"\n" + bulk.copy_out(connection, copy)
+        return pl.read_csv(io.BytesIO(text), infer_schema=False).cast({"minute": pl.Int64})
+
 
 def find(connection: sa.Connection, name: str) -> UserTable:
     """The name is quoted as in SQL."""
@@ -42,127 +71,194 @@ def find(connection: sa.Connection, name: str) -> UserTable:
         with connection.begin_nested():
             rows = connection.execute(_FIND, {"name": name}).all()
     except (sa.exc.ProgrammingError, sa.exc.NotSupportedError) as error:
+        if isinstance(error.orig, InsufficientPrivilege):
+            raise NotPermittedError(f"this role may not use the schema of the table {name!r}") from None
         raise NccError(f"cannot read the table {name!r}: {str(error.orig).splitlines()[0]}") from None
     if not rows:
         raise NccError(f'there is no table or view {name!r}; write it as in SQL, such as tracker."Points"')
     return UserTable(rows[0][0], rows[0][1], {column: kind for _, _, column, kind in rows})
 
 
+class Band(NamedTuple):
+    """Times from `low` up to `high` count this many units in a second."""
+
+    low: float
+    high: float
+    per_second: float
+
+
 @dataclass(frozen=True)
-class Tracks:
-    """`columns` maps fields to the table's columns; the one for time counts `per_second` units in a second."""
+class Rows:
+    """A table's rows by time. `columns` maps fields to its columns, and `clock` is the field that holds the time.
+
+    A row of arrays has the time of its last point. Every condition on time is one that the index on it can serve.
+    """
 
     table: UserTable
     columns: Mapping[str, str]
-    per_second: float = 1.0
+    clock: str
+    bands: Sequence[Band]
 
     def check(self) -> None:
-        for field, column in self.columns.items():
+        for column in self.columns.values():
             if column not in self.table.types:
                 raise NccError(f"the table {self.table.name!r} has no column {column!r} any more")
+        for field, column in self.columns.items():
             kind = self.table.types[column]
-            if field not in _TEXTS and kind.removesuffix("[]") not in _NUMBERS + _INSTANTS * (field == "timestamp"):
+            allowed = _NUMBERS + _INSTANTS * (field == "timestamp")
+            if field in (self.clock, *_PLACES) and kind.removesuffix("[]") not in allowed:
                 raise NccError(f"the column {column!r} holds {kind}, which is no {field}")
-            if field in ("x", "y", "longitude", "latitude") and kind.endswith("[]") != self._has_arrays:
+            if field in _PLACES and kind.endswith("[]") != self._has_arrays:
                 raise NccError(f"either time and position are both arrays, or neither is; {column!r} is {kind}")
             if kind.endswith("[]") and (field == "fragment_id" or not self._has_arrays):
                 raise NccError(f"the column {column!r} holds arrays, where a single {field} is needed")
 
-    def wanted_indexes(self, connection: sa.Connection) -> list[str]:
-        """The statements that make the indexes which keep a run's cost to the new rows, unless these exist."""
-        existing = set(connection.scalars(_INDEXED, {"name": self.table.identifier.as_string()}))
-        bare = {key.replace('"', "").strip("()") for key in existing}
-        return [
-            sql.SQL("CREATE INDEX ON {} (({}))").format(self.table.identifier, key).as_string()
-            for key in (self._time, self._column("fragment_id"))
-            if key.as_string().replace('"', "").strip("()") not in bare
-        ]
+    def wanted_index(self, connection: sa.Connection) -> str | None:
+        """The statement that makes the index which keeps a run's cost to the new rows, unless that exists."""
 
-    def newest(self, connection: sa.Connection, until: float | None) -> float | None:
-        """In seconds."""
-        bound = sql.SQL("true") if until is None else sql.SQL("{} <= {}").format(self._time, self._literal(until))
-        query = sql.SQL("SELECT {} FROM {} WHERE {}").format(
-            self._seconds(sql.SQL("max({})").format(self._time)), self.table.identifier, bound
-        )
-        [(newest,)] = bulk.fetch_composed(connection, query)
-        return None if newest is None else float(newest)
+        def bare(key: str) -> str:
+            return key.replace('"', "").strip("()")
 
-    def active(self, connection: sa.Connection, since: float, until: float) -> pl.DataFrame:
-        """The tracks with a row in this period, oldest first: `id` as text, and its `last` time and `rows` there."""
-        query = sql.SQL(
-            "SELECT {id}::text, {last}, {rows} FROM {table} WHERE {within} GROUP BY {id} ORDER BY 2"
-        ).format(
-            id=self._column("fragment_id"),
-            last=self._seconds(sql.SQL("max({})").format(self._time)),
-            rows=sql.SQL("sum(cardinality({}))").format(self._column("timestamp"))
-            if self._has_arrays
-            else sql.SQL("count(*)"),
-            table=self.table.identifier,
-            within=sql.SQL("{} BETWEEN {} AND {}").format(self._time, self._literal(since), self._literal(until)),
-        )
-        return bulk.frame_of(
-            bulk.fetch_composed(connection, query), {"id": pl.String, "last": pl.Float64, "rows": pl.Int64}
-        )
+        existing = connection.scalars(_INDEXED, {"name": self.table.identifier.as_string()})
+        if bare(self._key.as_string()) in map(bare, existing):
+            return None
+        return sql.SQL("CREATE INDEX ON {} (({}))").format(self.table.identifier, self._key).as_string()
 
-    def points(self, connection: sa.Connection, ids: Sequence[str]) -> pl.DataFrame:
-        """Every point of these tracks, as text, with a column for each field. Times are in seconds."""
-        values = [
-            sql.SQL("unnest({}) AS {}" if self.table.types[column].endswith("[]") else "{} AS {}").format(
-                sql.Identifier(column), sql.Identifier(field)
-            )
-            for field, column in self.columns.items()
-        ]
-        shown = [
-            self._seconds(sql.Identifier(field)) if field == "timestamp" else sql.Identifier(field)
-            for field in self.columns
-        ]
-        # An untyped literal takes the type of the column, so that its index serves.
-        wanted = "{" + ",".join('"' + name.replace("\\", "\\\\").replace('"', '\\"') + '"' for name in ids) + "}"
-        copy = sql.SQL("COPY (SELECT {} FROM (SELECT {} FROM {} WHERE {} = ANY ({})) points) TO STDOUT (FORMAT csv)")
-        query = copy.format(
-            sql.SQL(", ").join(shown),
+    def oldest(self, connection: sa.Connection, since: float = 0.0, until: float = math.inf) -> float | None:
+        """In seconds. Every period includes its start, and not its end."""
+        return min(self._ends(connection, since, until, "ASC"), default=None)
+
+    def newest(self, connection: sa.Connection, since: float = 0.0, until: float = math.inf) -> float | None:
+        return max(self._ends(connection, since, until, "DESC"), default=None)
+
+    def count(self, connection: sa.Connection, since: float, until: float, most: int) -> int:
+        return self._count(connection, _NOTHING, self._during(since, until), most)
+
+    def count_ids(self, connection: sa.Connection, since: float, until: float, most: int) -> int:
+        return self._count(connection, sql.SQL("DISTINCT {}").format(self._id), self._during(since, until), most)
+
+    def count_undated(self, connection: sa.Connection, most: int) -> int:
+        """Those whose time is NULL, NaN, infinite or negative."""
+        condition = self._has_no_key + (sql.SQL(" AND {} IS NULL").format(self._time) if self._has_arrays else _NOTHING)
+        return self._count(connection, _NOTHING, condition, most)
+
+    def minutes(self, connection: sa.Connection, since: float, until: float) -> pl.DataFrame:
+        """The MINUTES that have rows in a period, in order."""
+        values = [self._id, *(self._hashable(field) for field in sorted(self.columns) if field != "fragment_id")]
+        query = sql.SQL("""
+            SELECT floor(seconds)::bigint / 60, count(*), (sum(digest) % 4611686018427387904)::bigint, sum(points),
+                   min(seconds), max(seconds)
+            FROM (
+                SELECT {} AS seconds, hash_record_extended(ROW({}), 0) AS digest, {} AS points FROM {} WHERE {} OFFSET 0
+            ) rows GROUP BY 1 ORDER BY 1
+        """).format(
+            self._seconds,
             sql.SQL(", ").join(values),
+            sql.SQL("cardinality({})").format(self._column(self.clock)) if self._has_arrays else sql.Literal(1),
             self.table.identifier,
-            self._column("fragment_id"),
-            sql.Literal(wanted),
+            self._during(since, until),
         )
-        text = ",".join(self.columns).encode() + b"\n" + bulk.copy_out(connection, query)
-        return pl.read_csv(io.BytesIO(text), infer_schema=False)
+        return bulk.frame_of(bulk.fetch_composed(connection, query), MINUTES)
+
+    def read(
+        self, connection: sa.Connection, since: float, until: float, ids: Sequence[str] | None = None
+    ) -> pl.DataFrame:
+        """The points of a period, with a column for each field, and the `minute` of the row that each is from."""
+        condition = self._during(since, until)
+        if ids is not None:  # not through an index on the id, which would lead to all its uses
+            condition += sql.SQL(" AND {} || '' = ANY ({}::text[])").format(self._id, sql.Literal(list(ids)))
+        minute = sql.SQL("floor({})::bigint / 60").format(self._seconds)
+        return self.table.points(connection, self.columns, minute, sql.SQL("WHERE ") + condition)
+
+    def _ends(self, connection: sa.Connection, since: float, until: float, order: LiteralString) -> list[float]:
+        end = sql.SQL("(SELECT {} FROM {} WHERE {} ORDER BY {} " + order + " LIMIT 1)")
+        ends = [end.format(self._seconds, self.table.identifier, *each) for each in self._ranges(since, until)]
+        with bulk.in_index_order(connection):
+            found = bulk.fetch_composed(connection, sql.SQL(" UNION ALL ").join(ends)) if ends else []
+        return [time for (time,) in found]
+
+    def _count(self, connection: sa.Connection, what: sql.Composable, condition: sql.Composable, most: int) -> int:
+        query = sql.SQL("SELECT count(*) FROM (SELECT {} FROM {} WHERE {} LIMIT {}) found")
+        [(count,)] = bulk.fetch_composed(connection, query.format(what, self.table.identifier, condition, most))
+        return int(count)
+
+    def _during(self, since: float, until: float) -> sql.Composed:
+        conditions = [condition for condition, _ in self._ranges(since, until)]
+        return sql.SQL("({})").format(sql.SQL(" OR ").join(conditions) if conditions else False)
+
+    def _ranges(self, since: float, until: float) -> list[tuple[sql.Composed, sql.Composable]]:
+        """Conditions that together pick a period's rows, each with what orders its rows by time."""
+        exactly = sql.SQL("{0} >= {1}::float8 AND {0} < {2}::float8").format(self._seconds, since, min(until, 1e300))
+        ranges: list[tuple[sql.Composed, sql.Composable]] = []
+        for band in self._bands:
+            # A little wide, as the column may be rounded otherwise than the seconds are.
+            low = max(band.low, since * band.per_second * (1 - 1e-15) - 1)
+            high = min(band.high, until * band.per_second * (1 + 1e-15) + 2)
+            if low < high:
+                indexed = sql.SQL("{0} >= {1} AND {0} < {2}").format(self._key, self._literal(low), self._literal(high))
+                ranges.append((sql.SQL("({} AND {})").format(indexed, exactly), self._key))
+        if self._has_arrays:
+            ranges.append((sql.SQL("({} AND {})").format(self._has_no_key, exactly), self._seconds))
+        return ranges
+
+    @property
+    def _bands(self) -> Sequence[Band]:
+        return [Band(0.0, MILLISECONDS_FROM, 1.0)] if self._time_type in _INSTANTS else self.bands
 
     @property
     def _time_type(self) -> str:
-        return self.table.types[self.columns["timestamp"]].removesuffix("[]")
+        return self.table.types[self.columns[self.clock]].removesuffix("[]")
 
     @property
     def _has_arrays(self) -> bool:
-        return self.table.types[self.columns["timestamp"]].endswith("[]")
+        return self.table.types[self.columns[self.clock]].endswith("[]")
 
     def _column(self, field: str) -> sql.Composable:
         return sql.Identifier(self.columns[field])
 
+    def _hashable(self, field: str) -> sql.Composable:
+        is_plain = self.table.types[self.columns[field]].removesuffix("[]") in _NUMBERS + _INSTANTS
+        return self._column(field) + (_NOTHING if is_plain else sql.SQL("::text"))
+
     @property
-    def _time(self) -> sql.Composable:
-        """Of a row's newest point."""
-        column = self._column("timestamp")
+    def _id(self) -> sql.Composable:
+        return sql.SQL("{}::text").format(self._column("fragment_id"))
+
+    @property
+    def _key(self) -> sql.Composable:
+        """What the index is on."""
+        column = self._column(self.clock)
         return sql.SQL("{0}[cardinality({0})]").format(column) if self._has_arrays else column
 
-    def _seconds(self, time: sql.Composable) -> sql.Composable:
-        if self._time_type in _INSTANTS:
-            return sql.SQL("extract(epoch FROM {})::float8").format(time)
-        return sql.SQL("{}::text::float8 / {}").format(time, sql.Literal(self.per_second))
+    def _is_no_time(self, value: sql.Composable) -> sql.Composed:
+        """NaN sorts above every number."""
+        bounds = self._literal(0.0), self._literal(self._bands[-1].high)
+        return sql.SQL("({0} IS NULL OR {0} < {1} OR {0} >= {2})").format(value, *bounds)
 
-    def _literal(self, seconds: float) -> sql.Composable:
+    @property
+    def _has_no_key(self) -> sql.Composed:
+        return self._is_no_time(self._key)
+
+    @property
+    def _time(self) -> sql.Composable:
+        if not self._has_arrays:
+            return self._key
+        return sql.SQL("CASE WHEN {} THEN (SELECT max(at) FROM unnest({}) u(at) WHERE NOT {}) ELSE {} END").format(
+            self._has_no_key, self._column(self.clock), self._is_no_time(sql.Identifier("at")), self._key
+        )
+
+    @property
+    def _seconds(self) -> sql.Composable:
+        if self._time_type in _INSTANTS:
+            return sql.SQL("date_part('epoch', {})").format(self._time)
+        case = sql.SQL("WHEN {} < {} THEN {}::float8")
+        cases = [case.format(self._time, self._literal(band.high), band.per_second) for band in self._bands]
+        return sql.SQL("(({})::float8 / CASE {} END)").format(self._time, sql.SQL(" ").join(cases))
+
+    def _literal(self, time: float) -> sql.Composable:
         """In the column's own type, which its index needs."""
         if self._time_type in _INSTANTS:
             zone = "" if self._time_type == _INSTANTS[0] else " AT TIME ZONE 'UTC'"
-            return sql.SQL("(to_timestamp({})" + zone + ")").format(sql.Literal(seconds))
+            return sql.SQL("(to_timestamp({})" + zone + ")").format(time)
         kind = {"numeric": "numeric", "real": "float8", "double precision": "float8"}.get(self._time_type, "bigint")
-        return sql.SQL("{}::" + kind).format(sql.Literal(seconds * self.per_second))
-
-
-def watermark(connection: sa.Connection, stream: str) -> tuple[float | None, float]:
-    """The newest time seen in the stream's table, and for how many seconds that has stood."""
-    table = schema.streams
-    quiet = sa.func.date_part("epoch", sa.func.clock_timestamp() - table.c.fed_at)
-    through, seconds = connection.execute(sa.select(table.c.fed_through, quiet).where(table.c.name == stream)).one()
-    return through, seconds or 0.0
+        return sql.SQL("{}::" + kind).format(math.floor(time))

@@ -5,14 +5,13 @@ import contextlib
 import polars as pl
 import psycopg
 import pytest
-from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 import ncc_pipeline as ncc
 from ncc_pipeline.operations.administration import drop_stream
 from ncc_pipeline.pipeline.jobs import associate
-from tests.support import INSERT, PRESETS, START, InjectedError, crash_after, rows_of, site
+from tests.support import INSERT, PRESETS, START, InjectedError, crash_after, explore, rows_of, site
 
 GROW = (
     " ON CONFLICT (fragment_id, stream) DO UPDATE"
@@ -139,12 +138,4 @@ class History(RuleBasedStateMachine):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_any_history_ends_equal_to_one_clean_run(db, preset):
-    budget = settings(
-        max_examples=12 if preset == "highway" else 5,
-        stateful_step_count=25,
-        deadline=None,
-        derandomize=True,
-        phases=[Phase.generate],
-        suppress_health_check=list(HealthCheck),
-    )
-    run_state_machine_as_test(lambda: History(db, preset), settings=budget)
+    explore(lambda: History(db, preset), histories=12 if preset == "highway" else 5)

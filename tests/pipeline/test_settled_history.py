@@ -8,8 +8,18 @@ import ncc_pipeline as ncc
 from ncc_pipeline.analysis.explanation import explain
 from ncc_pipeline.analysis.verification import verify
 from ncc_pipeline.operations import retention
-from ncc_pipeline.operations.administration import get_stream
-from tests.support import PRESETS, SHORT_HORIZON, START, assert_same, chains, ending, line, site, traffic
+from tests.support import (
+    PRESETS,
+    SHORT_HORIZON,
+    START,
+    apply_retention,
+    assert_same,
+    chains,
+    ending,
+    line,
+    site,
+    traffic,
+)
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -75,8 +85,7 @@ def test_under_retention_no_table_keeps_growing(db):
             traffic(24, 200).points.with_columns(pl.col("fragment_id") + str(turn), pl.col("timestamp") + 400 * turn)
         )
         ncc.run(db)
-        for before, results in retention.by_retention(get_stream(db, "default")):
-            retention.prune(db, "default", before, results=results)
+        apply_retention(db)
         counts.append({name: db.value(f"SELECT count(*) FROM ncc.{name}") for name in tables})
     assert counts[-1] == counts[-3]
 
