@@ -13,7 +13,7 @@ from typing import IO
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.store import schema, streams
+from ncc_pipeline.store import dependents, streams
 from ncc_pipeline.store.database import Database, client_environment, connect, ensure_schema
 from ncc_pipeline.store.embedded import binary
 
@@ -23,23 +23,29 @@ _NOT_PORTABLE = re.compile(
     rb"(SET transaction_timeout[^\t]*|ALTER [^\t]* OWNER TO [^\t]*|GRANT [^\t]* TO (?!PUBLIC;)[^\t]*"
     rb"|ALTER DEFAULT PRIVILEGES [^\t]*);\n"
 )
-_BEGIN = b"""
-    BEGIN; SET statement_timeout = 0; SET client_min_messages = warning; LOCK TABLE ncc.fragments, ncc.streams;
-    DO $$ BEGIN
+# The checks again, now that the locks keep out any new fragment, view or trigger.
+_BEGIN = """
+    BEGIN ISOLATION LEVEL READ COMMITTED;
+    SET statement_timeout = 0; SET client_min_messages = warning; SET jit = off;
+    LOCK TABLE ncc.fragments, ncc.streams;
+    DO $$
+    DECLARE
+        relation regclass;
+        names text;
+    BEGIN
+        FOR relation IN SELECT oid FROM pg_class WHERE relnamespace = 'ncc'::regnamespace AND relkind IN ('r', 'v') LOOP
+            EXECUTE format('LOCK TABLE %s', relation);
+        END LOOP;
         IF EXISTS (SELECT FROM ncc.fragments) OR EXISTS (SELECT FROM ncc.streams) THEN
             RAISE 'a stream was started meanwhile';
+        END IF;
+        names := array_to_string(ARRAY({users_objects}), '; ');
+        IF names <> '' THEN
+            RAISE 'restoring would drop what was made meanwhile: %', names;
         END IF;
     END $$;
     DROP SCHEMA ncc CASCADE;
 """
-_DEPENDENTS = sa.text("""
-    SELECT DISTINCT ev_class::regclass::text
-    FROM pg_depend JOIN pg_rewrite rule ON classid = 'pg_rewrite'::regclass AND objid = rule.oid
-    JOIN pg_class used ON used.oid = refobjid JOIN pg_class own ON own.oid = ev_class
-    WHERE used.relnamespace = 'ncc'::regnamespace AND own.relnamespace <> used.relnamespace
-""")
-# For a role named ncc, a table that is created without a schema lands in ours.
-_STRANGERS = sa.text("SELECT tablename FROM pg_tables WHERE schemaname = 'ncc' AND tablename <> ALL (:ours)")
 
 
 def client_program(name: str, connection: sa.Connection) -> Path:
@@ -65,16 +71,19 @@ def restore(database: Database, lines: Iterable[bytes]) -> None:
     with connect(database) as connection:
         if names := streams.names(connection):
             raise NccError(f"the database has streams already, such as {names[0]!r}; restore into one that has none")
-        if views := list(connection.scalars(_DEPENDENTS)):
-            raise NccError(f"restoring replaces the schema ncc, on which {views[0]} depends; drop that first")
-        ours = ["version", *(table.name for table in schema.metadata.tables.values())]
-        if tables := list(connection.scalars(_STRANGERS, {"ours": ours})):
-            raise NccError(f"restoring replaces the schema ncc, which holds your table {tables[0]!r}; move that first")
+        users_objects = dependents.query_for_users_objects(connection)
+        found = connection.exec_driver_sql(users_objects, execution_options={"no_parameters": True})
+        if names := list(found.scalars()):
+            raise NccError(
+                "restoring replaces the schema ncc, and would drop these with it. Drop them or move them first, or"
+                " restore into a new database:" + "".join(f"\n  {name}" for name in names)
+            )
         program = client_program("psql", connection)
+    begin = _BEGIN.format(users_objects=users_objects).encode()
     options = ("--no-psqlrc", "--quiet", "--set=ON_ERROR_STOP=1")
     with _running(database, program, *options, stdin=subprocess.PIPE) as process, suppress(BrokenPipeError):
         assert process.stdin
-        process.stdin.writelines(_as_one_transaction(lines))
+        process.stdin.writelines(_as_one_transaction(begin, lines))
         process.stdin.close()
     with connect(database) as connection:
         ensure_schema(connection)
@@ -82,13 +91,13 @@ def restore(database: Database, lines: Iterable[bytes]) -> None:
         connection.commit()
 
 
-def _as_one_transaction(lines: Iterable[bytes]) -> Iterator[bytes]:
+def _as_one_transaction(begin: bytes, lines: Iterable[bytes]) -> Iterator[bytes]:
     """psql would commit what it has got when a file that is cut short ends."""
     begun = complete = False
     for number, line in enumerate(lines):
         if not begun and line == _FIRST:
             begun = True
-            yield _BEGIN
+            yield begin
         if not begun and number > 3:
             break
         complete |= line == _LAST

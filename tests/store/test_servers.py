@@ -1,6 +1,5 @@
-"""PostgreSQL as its manual describes it: roles, settings, replication, pools and backups."""
+"""PostgreSQL as its manual describes it: roles, settings, replication and pools."""
 
-import io
 import shutil
 import subprocess
 import tempfile
@@ -12,54 +11,19 @@ from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
 import ncc_pipeline as ncc
 from ncc_pipeline.operations import retention
-from ncc_pipeline.operations.administration import drop_stream, stream_names
+from ncc_pipeline.operations.administration import drop_stream
 from ncc_pipeline.operations.status import health, status
-from ncc_pipeline.store import backup, server
-from ncc_pipeline.store.database import connect
-from ncc_pipeline.store.embedded import EmbeddedServer
+from tests.store.roles import role
 from tests.support import (
     SHORT_HORIZON,
     START,
-    Sandbox,
     as_ordinary_user,
-    assert_same,
-    ending,
     line,
     traffic,
     wait_until,
 )
 
 POINTS = traffic(24, 200).points
-
-
-@pytest.fixture(scope="module")
-def superuser(tmp_path_factory):
-    """Returns a new database, on a server that can publish."""
-    embedded, names = EmbeddedServer(tmp_path_factory.mktemp("server")), []
-    with Sandbox(embedded.start()) as db:
-        for setting in ("wal_level = logical", "max_wal_senders = 4"):
-            db.sql(f"ALTER SYSTEM SET {setting}")
-    embedded.stop()
-    url = embedded.start()
-
-    def create(options=""):
-        names.append(f"db{len(names)}")
-        with Sandbox(url) as db:
-            db.sql(f"CREATE DATABASE {names[-1]} {options}")
-        created = Sandbox(make_conninfo(url, dbname=names[-1], client_encoding="utf8"))
-        stream_names(created)
-        return created
-
-    yield create
-    embedded.stop()
-
-
-def role(db, name, duty):
-    db.sql(f"CREATE ROLE {name} LOGIN")
-    with connect(db) as connection:
-        server.grant(connection, name, duty)
-        connection.commit()
-    return Sandbox(make_conninfo(db.conninfo, user=name))
 
 
 def test_each_role_can_do_its_job_and_no_more(superuser):
@@ -189,26 +153,6 @@ def test_the_status_of_a_small_stream_reads_little_beside_a_large_one(superuser)
         before = pages()
         status(db, "small")
         assert pages() - before < 200
-
-
-def test_a_dump_comes_back_whole_and_resumes(db, new_database):
-    db.insert(ending(POINTS, until=100))
-    ncc.run(db)
-    backup.dump(db, file := io.BytesIO())
-    with Sandbox(new_database()) as restored:
-        with pytest.raises(ncc.NccError, match="cut short"):
-            backup.restore(restored, io.BytesIO(file.getvalue()[:-2000]))
-        restored.sql("CREATE TABLE ncc.notes ()")
-        with pytest.raises(ncc.NccError, match="your table 'notes'"):
-            backup.restore(restored, io.BytesIO(file.getvalue()))
-        restored.sql("DROP TABLE ncc.notes")
-        backup.restore(restored, io.BytesIO(file.getvalue()))
-        assert_same(restored.results(), db.results())
-        restored.insert(ending(POINTS, after=100))
-        assert ncc.run(restored, final=True).replayed == 0
-        restored.assert_equals_clean_run(POINTS)
-        with pytest.raises(ncc.NccError, match="has streams already"):
-            backup.restore(restored, io.BytesIO(file.getvalue()))
 
 
 def test_lost_points_are_noticed_and_a_backfill_rebuilds_them(db):
