@@ -82,3 +82,20 @@ def test_a_position_too_small_for_its_square_breaks_no_view(db):
         == db.value("SELECT mean_speed FROM ncc.trajectory_summaries")
         == 0
     )
+
+
+@pytest.mark.parametrize("analysed", [False, True])
+def test_reading_a_small_stream_does_not_look_costly_enough_to_compile(db, analysed):
+    db.insert(traffic().points)
+    ncc.run(db, final=True)
+    if analysed:
+        db.sql("ANALYZE ncc.trajectories, ncc.pieces")
+    first = db.value("SELECT min(trajectory_id) FROM ncc.trajectories")
+    for source in (
+        f"ncc.trajectory_points WHERE stream = 'default' AND trajectory_id = '{first}'",
+        "ncc.trajectory_points WHERE stream = 'default'",
+        f"ncc.points_between('default', to_timestamp({START}), to_timestamp({START + 3600}))",
+        f"ncc.positions_at('default', to_timestamp({START + 100}))",
+    ):
+        [explained] = db.value(f"EXPLAIN (FORMAT JSON) SELECT * FROM {source} ORDER BY x")
+        assert explained["Plan"]["Total Cost"] < db.value("SELECT current_setting('jit_above_cost')::float8"), source
