@@ -230,3 +230,29 @@ $$;
 -- A database may withhold this from new functions. None gives more than its caller may read.
 GRANT EXECUTE ON FUNCTION ncc.one_to, ncc.spline_value, ncc.spline_slope, ncc.piece_points, ncc.shown_points,
     ncc.positions_of, ncc.may_read_points, ncc.require_right_to_points TO PUBLIC;
+
+-- A role that could read every table of schema 0002, as an analyst or a worker can, gets what a dump needs besides:
+-- the sequence of run ids, and the new tables. Going by xmin leaves out any table that a user put in the schema.
+DO $$
+DECLARE
+    tables regclass[] := '{
+        ncc.streams, ncc.fragments, ncc.pruned_fragments, ncc.inbox, ncc.decisions, ncc.staged_decisions, ncc.checkpoints,
+        ncc.trajectories, ncc.removed_trajectories, ncc.pieces, ncc.runs, ncc.batches
+    }';
+    reader regrole;
+    relation regclass;
+BEGIN
+    FOR reader IN
+        SELECT grantee FROM pg_class c, aclexplode(relacl)
+        WHERE c.oid = ANY (tables) AND privilege_type = 'SELECT' AND grantee NOT IN (0, relowner)
+        GROUP BY grantee HAVING count(DISTINCT c.oid) = cardinality(tables)
+    LOOP
+        FOR relation IN
+            SELECT oid FROM pg_class
+            WHERE relnamespace = 'ncc'::regnamespace AND relkind IN ('r', 'S')
+              AND (xmin = pg_current_xact_id()::xid OR oid = 'ncc.runs_run_id_seq'::regclass)
+        LOOP
+            EXECUTE format('GRANT SELECT ON %s TO %s', relation, reader);
+        END LOOP;
+    END LOOP;
+END $$;

@@ -27,12 +27,13 @@ _RISKS = {
     "SELECT bool_or(age(backend_xmin) > 1e6) FROM pg_stat_activity": "a very old transaction holds back vacuum",
 }
 
-_ALL = "ALL TABLES IN SCHEMA ncc"
+# A dump reads the sequences too.
+_READING = ["SELECT ON ALL TABLES IN SCHEMA ncc", "SELECT ON ALL SEQUENCES IN SCHEMA ncc"]
 _WRITTEN = ", ".join(schema.metadata.tables)
 _GRANTS: dict[Duty, list[str]] = {
     "tracker": ["INSERT ON ncc.fragments"],
-    "analyst": [f"SELECT ON {_ALL}"],
-    "worker": [f"SELECT ON {_ALL}", f"INSERT, UPDATE, DELETE ON {_WRITTEN}"],
+    "analyst": _READING,
+    "worker": [*_READING, f"INSERT, UPDATE, DELETE ON {_WRITTEN}"],
 }
 
 

@@ -6,9 +6,10 @@ import psycopg
 import pytest
 
 import ncc_pipeline as ncc
-from ncc_pipeline.operations.administration import drop_stream
+from ncc_pipeline.operations.administration import drop_stream, stream_names
 from ncc_pipeline.store import backup
-from tests.support import START, Sandbox, assert_same, ending, traffic
+from tests.store.roles import role, role_with
+from tests.support import START, Sandbox, assert_same, ending, line, traffic
 
 POINTS = traffic(24, 200).points
 # How a refusal names each, and what makes it.
@@ -117,3 +118,32 @@ def test_an_upgraded_schema_and_what_would_outlive_it_do_not_hinder_a_restore(su
         """)
         backup.restore(db, backup_file)
         assert db.value("SELECT public.total()") == 2
+
+
+@pytest.mark.parametrize("duty", ["analyst", "worker"])
+def test_a_role_that_reads_everything_can_dump(superuser, duty):
+    with superuser() as db, role(db, f"dumping_{duty}", duty) as reader, superuser() as restored:
+        db.insert(line("a", 0, 5))
+        ncc.run(db, final=True)
+        backup.restore(restored, dump_of(reader))
+        assert_same(restored.results(), db.results())
+
+
+def test_an_analyst_of_the_last_release_can_dump_and_no_lesser_role_gains_a_right(superuser):
+    usage = "USAGE ON SCHEMA ncc"
+    with (
+        superuser(revision="0002") as db,
+        role_with(db, usage, "SELECT ON ALL TABLES IN SCHEMA ncc") as analyst,
+        role_with(db, usage, "SELECT ON ncc.runs") as lesser,
+    ):
+        readable = """
+            SELECT relname FROM pg_class WHERE relnamespace = 'ncc'::regnamespace AND has_table_privilege(oid, 'SELECT')
+            ORDER BY 1
+        """
+        before = lesser.sql(readable)
+        db.sql("CREATE TABLE ncc.private (id serial)")
+        stream_names(db)
+        assert lesser.sql(readable) == before
+        assert [name for (name,) in analyst.sql(readable) if "private" in name] == []
+        db.sql("DROP TABLE ncc.private")
+        assert b"setval('ncc.runs_run_id_seq'" in dump_of(analyst).getvalue()
