@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from benchmarks import engine_speed, pipeline_speed, storage
+from benchmarks import engine_speed, pipeline_speed, stock_server, storage
 from benchmarks.measuring import Row
 from benchmarks.tables import print_markdown
 from ncc_pipeline.store.embedded import EmbeddedServer
@@ -17,6 +17,7 @@ _PARTS = {
     "junction": engine_speed.junction,
     "calibration": engine_speed.calibration,
     "results": storage.results,
+    "jit": stock_server.jit,
     "retention": storage.retention,
     "usual": pipeline_speed.usual,
     "scheduled": pipeline_speed.scheduled,
