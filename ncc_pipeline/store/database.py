@@ -179,7 +179,9 @@ def ensure_schema(connection: sa.Connection) -> None:
     if _revision(connection) != REVISION:
         connection.execute(sa.text("SELECT pg_advisory_xact_lock(hashtextextended('ncc schema', 0))"))
         if _revision(connection) != REVISION:
-            _upgrade(connection)
+            # Inserts queue behind an upgrade that waits for their table.
+            connection.execute(sa.text("SET LOCAL lock_timeout = '30s'"))
+            migrate(connection)
     connection.commit()
 
 
@@ -203,12 +205,10 @@ def migrations_folder() -> Path:
     return package / "_migrations" if (package / "_migrations").is_dir() else package.parent / "migrations"
 
 
-def _upgrade(connection: sa.Connection) -> None:
+def migrate(connection: sa.Connection) -> None:
     from alembic import command
     from alembic.config import Config
 
-    # Inserts queue behind an upgrade that waits for their table.
-    connection.execute(sa.text("SET LOCAL lock_timeout = '30s'"))
     config = Config(attributes={"connection": connection})
     config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
     command.upgrade(config, "head")

@@ -3,7 +3,7 @@
 import sqlalchemy as sa
 from psycopg import sql
 
-from ncc_pipeline.store.database import migrations_folder
+from ncc_pipeline.store.database import migrate
 
 # This follows pg_depend as DROP ... CASCADE does. A column is an object with an objsubid, and a part, such as a view's
 # rule or a foreign key's trigger, takes its whole with it and is named by that.
@@ -55,14 +55,9 @@ def query_for_users_objects(connection: sa.Connection) -> str:
 
 def _our_objects(connection: sa.Connection) -> list[str]:
     """Those of a new schema, which is made beside the real one and rolled back. So no list needs to be kept."""
-    from alembic import command
-    from alembic.config import Config
-
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(migrations_folder()).replace("%", "%%"))
     with connection.begin_nested() as trial:
         connection.execute(sa.text("ALTER SCHEMA ncc RENAME TO ncc_set_aside"))
-        command.upgrade(config, "head")
+        migrate(connection)
         names = list(connection.scalars(sa.text(_DOOMED + "SELECT name FROM doomed")))
         trial.rollback()
     return names
