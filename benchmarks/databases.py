@@ -13,7 +13,7 @@ from psycopg.conninfo import make_conninfo
 
 from benchmarks.measuring import Usage, usage_of
 from benchmarks.workloads import Workload
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 
 NCC = str(Path(sys.executable).with_name("ncc"))
 _numbers = itertools.count()

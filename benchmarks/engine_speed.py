@@ -17,17 +17,18 @@ from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, objec
 from benchmarks.measuring import Row, median_seconds, require, seconds_of, usage_of
 from benchmarks.workloads import FULL_SIZE, USUAL
 from ncc_pipeline import Settings, calibrate
-from ncc_pipeline.engine.association import cost_alone, graph_arrays, in_steps, price
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.in_memory import associate
-from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.association.batches import cost_alone, graph_arrays, in_steps, price
+from ncc_pipeline.engine.association.in_memory import associate
+from ncc_pipeline.engine.association.solver.graph import NONE, new_graph
+from ncc_pipeline.engine.association.solver.offline import least_cost
+from ncc_pipeline.engine.association.solver.search import add_nodes
+from ncc_pipeline.engine.association.window import Window
 from ncc_pipeline.engine.models.interface import LINK
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.engine.reconstruction.banded import factor, solve
 from ncc_pipeline.engine.reconstruction.limits import keep_within_limits
-from ncc_pipeline.engine.solver.graph import NONE, new_graph
-from ncc_pipeline.engine.solver.offline import least_cost
-from ncc_pipeline.engine.solver.search import add_nodes
-from ncc_pipeline.engine.window import Window
+from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
 from ncc_pipeline.evaluation.roundabout_simulator import Roundabout, simulate_roundabout
 from ncc_pipeline.fragments import Array, Fragments
 
@@ -46,7 +47,7 @@ def _solve_program(bands: Array, right: Array, direction: float) -> Array:
 
 
 def engine(cache: Path) -> Iterator[Row]:
-    fragments, _ = clean(Fragments.from_points(pl.read_parquet(USUAL.files(cache))).in_order(), Settings())
+    fragments, _ = prepare(Fragments.from_points(pl.read_parquet(USUAL.files(cache))).in_order(), Settings())
     links = associate(fragments, Settings())
     yield _solver(fragments)
     yield _association("the usual jam", fragments)
@@ -150,9 +151,8 @@ def _reconstruction(members: Fragments) -> Iterator[Row]:
         found = objective(bands, free, spline), objective(bands, free, free + clarabel_step(arguments))
         require(math.isclose(*found, rel_tol=1e-4, abs_tol=1e-3), "the objective equals Clarabel's")
     sample = members.with_table(pl.concat(tables))
-    model = model_of(Settings())
-    points = model.reconstruct(sample, {}).table["points"].sum()
-    ours = median_seconds(lambda: model.reconstruct(sample, {}))
+    points = reconstruct(sample, {}, Settings()).table["points"].sum()
+    ours = median_seconds(lambda: reconstruct(sample, {}, Settings()))
     theirs = median_seconds(lambda: [clarabel_step(arguments) for arguments in inputs], 3)
     for work, seconds in (
         (f"Reconstruction's quadratic programs: {len(tables)} trajectories", median_seconds(solve_all)),

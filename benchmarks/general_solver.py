@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 
 from ncc_pipeline.engine.models.highway.highway_model import HighwayModel
+from ncc_pipeline.engine.reconstruction.smooth import fit_for
 from ncc_pipeline.engine.reconstruction.spline import Observations, Problem, fit_freely
 from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges
 from ncc_pipeline.settings import Settings
 
-FIT = HighwayModel(Settings()).fit
-BEND = HighwayModel(Settings()).limit * FIT.spacing**2
+_PATH = HighwayModel(Settings()).path
+FIT = fit_for(Settings(), 1.0, _PATH)
+BEND = (_PATH.limit or 0.0) * FIT.spacing**2
 
 
 def problem_of(members: Fragments) -> Problem:

@@ -12,12 +12,13 @@ from scipy.special import expit, log_expit
 
 from benchmarks.videos import VideoSet, video_sets
 from ncc_pipeline import Settings
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.models import model_of
-from ncc_pipeline.engine.models.image import boxes, link, summary, weights
+from ncc_pipeline.engine.models.image import link, summary, weights
 from ncc_pipeline.engine.models.image.weights import Terms
 from ncc_pipeline.engine.models.interface import LINK
 from ncc_pipeline.engine.models.pairs import Pairs
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.stages import prepare
+from ncc_pipeline.engine.reconstruction import boxes
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.fragments import LENGTH, SCORE, Array, T, X
 from ncc_pipeline.operations.files import read_file
@@ -72,7 +73,7 @@ class _Truth:
 def examples_of(sequence: Path) -> dict[str, Examples]:
     source = open_source(sequence / "tracks.txt", ReadOptions())
     settings = Settings(**source.settings_with({}))
-    fragments = clean(read_file(source, settings)[0].in_order().copied(), settings)[0].copied()
+    fragments = prepare(read_file(source, settings)[0].in_order().copied(), settings)[0].copied()
     summaries, truth = model_of(settings).summarise(fragments), _Truth(sequence, settings.sample_rate or 1.0)
     outlines, shown = summaries.outlines, truth.objects(fragments.points)
     own = [shown[start:stop] for start, stop in fragments.spans]

@@ -13,7 +13,7 @@ import ncc_pipeline as ncc
 from benchmarks.databases import Profile, execute, loaded_database, new_database, profiled_run, run_ncc
 from benchmarks.measuring import REPEATS, Row, Usage, medians, require, seconds_of, usage_of
 from benchmarks.workloads import FULL_SIZE, LONG_ROAD, LONG_TIME, USUAL, Workload
-from ncc_pipeline.store.embedded import binary
+from ncc_pipeline.store.server.embedded import binary
 
 _COLUMNS = "stream, fragment_id, timestamps, x, y, length, width"
 _MINUTE = 5000  # fragments

@@ -10,7 +10,7 @@ import click
 from benchmarks import engine_speed, pipeline_speed, stock_server, storage
 from benchmarks.measuring import Row
 from benchmarks.tables import print_markdown
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 
 _PARTS = {
     "engine": engine_speed.engine,

@@ -7,9 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ncc_pipeline.engine.calibration.loop import calibrate
-    from ncc_pipeline.engine.in_memory import stitch
-    from ncc_pipeline.engine.solver.online import OnlineSolver
+    from ncc_pipeline.engine.association.solver.online import OnlineSolver
+    from ncc_pipeline.engine.stitching import calibrate, stitch
     from ncc_pipeline.errors import NccError
     from ncc_pipeline.operations.defining import create_stream
     from ncc_pipeline.pipeline.jobs import RunSummary, backfill, run
@@ -39,16 +38,16 @@ _MODULES = {
     "Database": "store.database",
     "LoadReport": "pipeline.loading",
     "NccError": "errors",
-    "OnlineSolver": "engine.solver.online",
+    "OnlineSolver": "engine.association.solver.online",
     "RunSummary": "pipeline.jobs",
     "Settings": "settings",
     "Stitched": "results",
     "backfill": "pipeline.jobs",
-    "calibrate": "engine.calibration.loop",
+    "calibrate": "engine.stitching",
     "create_stream": "operations.defining",
     "load": "pipeline.loading",
     "run": "pipeline.jobs",
-    "stitch": "engine.in_memory",
+    "stitch": "engine.stitching",
 }
 
 

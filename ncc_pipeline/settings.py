@@ -6,11 +6,12 @@ from typing import Any, Literal, Self
 import tomli_w
 from pydantic import Field, ValidationError, field_validator, model_validator
 
-from ncc_pipeline.engine.models.highway.parameters import HIGHWAY, HighwayParameters
-from ncc_pipeline.engine.models.image.parameters import IMAGE, ImageParameters
-from ncc_pipeline.engine.models.parameters import LONGEST_HOLE, METRES_PER_FOOT, Parameters, Preset, SiteParameters
-from ncc_pipeline.engine.models.plane.parameters import PLANE, PlaneParameters
 from ncc_pipeline.errors import NccError
+from ncc_pipeline.maps import units_of
+from ncc_pipeline.parameters.common import LONGEST_HOLE, METRES_PER_FOOT, Parameters, Preset, SiteParameters
+from ncc_pipeline.parameters.highway import HIGHWAY, HighwayParameters
+from ncc_pipeline.parameters.image import IMAGE, ImageParameters
+from ncc_pipeline.parameters.plane import PLANE, PlaneParameters
 
 HIGHEST_RATE = 1000.0  # output points per second
 PRESETS = {"highway": HIGHWAY, "plane": PLANE, "pixels": IMAGE}
@@ -93,8 +94,6 @@ class Settings(ImageParameters, PlaneParameters, HighwayParameters, SiteParamete
     def _defaults_follow_preset_and_units(cls, values: dict[str, Any]) -> dict[str, Any]:
         units = "metres" if values.get("units") == "meters" else values.get("units")
         if values.get("crs") and units is None:
-            from ncc_pipeline.engine.maps import units_of
-
             units = units_of(cls._named_by_authority(values["crs"]))
         name = values.get("preset") or ("pixels" if units == "pixels" else "plane" if values.get("crs") else "highway")
         if not isinstance(name, str) or name not in PRESETS:
@@ -114,11 +113,8 @@ class Settings(ImageParameters, PlaneParameters, HighwayParameters, SiteParamete
     def _units_suit_the_rest(self) -> Self:
         if self.units not in preset_of(self).units:
             raise ValueError(f"the {self.preset} preset cannot use units of {self.units}")
-        if self.crs:
-            from ncc_pipeline.engine.maps import units_of
-
-            if units_of(self.crs) != self.units:
-                raise ValueError(f"{self.crs} is in {units_of(self.crs)}, not {self.units}")
+        if self.crs and units_of(self.crs) != self.units:
+            raise ValueError(f"{self.crs} is in {units_of(self.crs)}, not {self.units}")
         return self
 
 

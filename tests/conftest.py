@@ -11,7 +11,7 @@ from psycopg.conninfo import make_conninfo
 
 from ncc_pipeline import Database
 from ncc_pipeline.store.database import connect
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.support import NCC, Sandbox
 
 

@@ -1,30 +1,62 @@
+import ast
 import re
+from functools import cache
+from graphlib import TopologicalSorter
+
+import pytest
 
 from tests.support import ROOT
 
-LAYERS = [
-    ("cli", "airflow"),
-    ("analysis", "operations", "report"),
-    ("pipeline",),
-    ("store", "formats", "evaluation"),
-    ("engine",),
-]
+# Under each package, its parts from the top down. A part may import those of the lines below, and those beside it.
+LAYERS = {
+    "": [
+        "cli airflow",
+        "analysis operations report",
+        "pipeline",
+        "store formats evaluation",
+        "engine",
+        "settings",
+        "parameters maps fragments results times",
+        "errors",
+    ],
+    "engine": ["stitching", "warm_up", "calibration", "reconstruction", "association", "preparation", "models", "jit"],
+    "formats": ["reading writing", "detection", "standards", "assembly", "cells layouts"],
+}
 
 
-def test_imports_point_one_way():
-    depth = {package: place for place, layer in enumerate(LAYERS) for package in layer}
-    imports = {
-        (package, imported)
-        for package in depth
-        for path in (ROOT / "ncc_pipeline" / package).rglob("*.py")
-        for imported in re.findall(r"(?:from|import) ncc_pipeline\.(\w+)", path.read_text())
-        if imported in depth
-    }
-    assert ("pipeline", "engine") in imports
-    assert {(package, imported) for package, imported in imports if depth[imported] < depth[package]} == set()
+@cache
+def imports():
+    """By module, those of the package that it imports: at the top, inside a function, or for its types alone."""
+    package = ROOT / "ncc_pipeline"
+    paths = {".".join(path.relative_to(package).with_suffix("").parts): path for path in package.rglob("*.py")}
+
+    def imported(node):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level
+            names = [f"{node.module}.{alias.name}" for alias in node.names] + [node.module]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        return {name.removeprefix("ncc_pipeline.") for name in names if name.startswith("ncc_pipeline.")} & set(paths)
+
+    return {name: set().union(*map(imported, ast.walk(ast.parse(path.read_text())))) for name, path in paths.items()}
 
 
-def test_only_the_models_ask_which_preset_a_stream_has():
+def test_no_import_is_part_of_a_cycle():
+    assert "engine.preparation.cleaning" in imports()["engine.preparation.stages"]
+    TopologicalSorter(imports()).prepare()
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_down(package):
+    prefix = f"{package}." * bool(package)
+    depths = {part: depth for depth, line in enumerate(LAYERS[package]) for part in line.split()} | {"__init__": -1}
+    depth = {name: depths[name.removeprefix(prefix).split(".")[0]] for name in imports() if name.startswith(prefix)}
+    pairs = [(name, other) for name in depth for other in imports()[name] if other in depth]
+    assert len(pairs) > 20
+    assert [(name, other) for name, other in pairs if depth[other] < depth[name]] == []
+
+
+def test_only_the_choice_of_a_preset_asks_which_a_stream_has():
     package = ROOT / "ncc_pipeline"
     asking = [path for path in package.rglob("*.py") if re.search(r"\.preset (==|!=|in) ", path.read_text())]
-    assert [path.relative_to(package).as_posix() for path in asking] == ["engine/models/choice.py"]
+    assert [path.relative_to(package).as_posix() for path in asking] == ["engine/calibration/choice.py"]

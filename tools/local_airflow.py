@@ -14,7 +14,7 @@ import ncc_pipeline as ncc
 from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
 from ncc_pipeline.operations.administration import stream_names
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tools.deployment import Deployment, metadata_url
 from tools.tracker import feed
 

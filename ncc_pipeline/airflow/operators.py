@@ -16,7 +16,7 @@ from ncc_pipeline.airflow.assets import TRAJECTORIES
 from ncc_pipeline.airflow.hooks import DEFAULT_CONNECTION, DELAY, NccHook
 from ncc_pipeline.errors import StreamBusyError
 from ncc_pipeline.store.database import Database
-from ncc_pipeline.store.stored_fragments import BATCH_SIZE
+from ncc_pipeline.store.input.stored_fragments import BATCH_SIZE
 from ncc_pipeline.times import Instant
 
 __all__ = [

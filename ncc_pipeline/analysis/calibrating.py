@@ -12,8 +12,9 @@ from ncc_pipeline.operations.defining import create_stream
 from ncc_pipeline.pipeline.notices import Warner
 from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.settings import Settings, preset_of
-from ncc_pipeline.store import stored_fragments, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, connect, snapshot
+from ncc_pipeline.store.input import stored_fragments
 from ncc_pipeline.store.streams import Stream
 
 # What a user decides, and no data can show.

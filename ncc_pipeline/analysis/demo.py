@@ -3,7 +3,7 @@
 import polars as pl
 
 from ncc_pipeline.analysis.scoring import read_results
-from ncc_pipeline.engine.calibration.loop import calibrate
+from ncc_pipeline.engine.stitching import calibrate
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_links
 from ncc_pipeline.evaluation.roundabout_simulator import simulate_roundabout

@@ -8,14 +8,15 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.analysis.verification import processed
-from ncc_pipeline.engine.association import cost_alone, price
+from ncc_pipeline.engine.association.batches import cost_alone, price
+from ncc_pipeline.engine.association.solver.graph import RESOLUTION
 from ncc_pipeline.engine.models.interface import LINK, PARTS
-from ncc_pipeline.engine.solver.graph import RESOLUTION
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.results import LINKS
 from ncc_pipeline.settings import horizon
-from ncc_pipeline.store import decisions, stored_results, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.results import decisions, stored_results
 from ncc_pipeline.store.streams import Cursor
 
 _NEAR_MISS = 8.0

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
-from ncc_pipeline.engine.corrections import projected
-from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.projection import projected
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_confidence, score_links
 from ncc_pipeline.evaluation.plausibility import plausibility
@@ -14,9 +14,10 @@ from ncc_pipeline.evaluation.positions import correctly_linked, identity_scores,
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import Settings
-from ncc_pipeline.store import stored_results, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, snapshot
-from ncc_pipeline.store.stored_results import ALWAYS, Period
+from ncc_pipeline.store.results import stored_results
+from ncc_pipeline.store.results.stored_results import ALWAYS, Period
 
 
 def read_results(database: Database, name: str, period: Period = ALWAYS) -> tuple[Stitched, Settings]:

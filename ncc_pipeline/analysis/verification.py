@@ -7,19 +7,23 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.association import cost_alone, in_steps, price, sparing_settled
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.association.batches import cost_alone, in_steps, price, sparing_settled
+from ncc_pipeline.engine.association.solver.graph import NONE, RESOLUTION
+from ncc_pipeline.engine.association.solver.offline import least_cost
 from ncc_pipeline.engine.models.interface import LINK, Summaries, concatenated
-from ncc_pipeline.engine.solver.graph import NONE, RESOLUTION
-from ncc_pipeline.engine.solver.offline import least_cost
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.pipeline.history import window_from_decisions
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.results import DECISIONS
-from ncc_pipeline.store import checkpoints, decisions, statistics, stored_fragments, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.input import stored_fragments
+from ncc_pipeline.store.progress import checkpoints
+from ncc_pipeline.store.results import decisions
 from ncc_pipeline.store.streams import Cursor, Stream
+from ncc_pipeline.store.upkeep import statistics
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ def processed(
     model = model_of(stream.settings)
     decided, summaries = [DECISIONS.to_frame()], [model.no_summaries()]
     for batch in stored_fragments.read_all(connection, stream, after, min(until, stream.cursor.timestamp)):
-        usable, _ = clean(batch, stream.settings)
+        usable, _ = prepare(batch, stream.settings)
         stored = decisions.read(connection, stream.name, usable.table["fragment_id"]).drop("ends")
         table = usable.table.join(stored, on="fragment_id", how="semi", maintain_order="left")
         decided.append(table.select("fragment_id").join(stored, on="fragment_id", maintain_order="left"))

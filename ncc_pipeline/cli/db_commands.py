@@ -40,7 +40,7 @@ def url() -> None:
 def shell(psql_arguments: tuple[str, ...]) -> None:
     """Open psql, as in: ncc db shell -c 'SELECT * FROM ncc.streams'."""
     from ncc_pipeline.store.database import client_environment
-    from ncc_pipeline.store.embedded import binary
+    from ncc_pipeline.store.server.embedded import binary
 
     database, psql = _ready(), binary("psql")
     # The bundled psql has no TLS, so another server gets the system's if there is one.
@@ -66,7 +66,7 @@ def upgrade() -> None:
 def dump(file: Path) -> None:
     """Back up every stream, as SQL. A name that ends in .gz compresses it."""
     from ncc_pipeline.formats.writing import creating
-    from ncc_pipeline.store import backup
+    from ncc_pipeline.store.server import backup
 
     with creating(file) as output:
         backup.dump(open_database(), output)
@@ -78,9 +78,9 @@ def dump(file: Path) -> None:
 @database_option
 def restore(file: Path) -> None:
     """Bring back a dump, into a database that has no streams."""
-    from ncc_pipeline.formats.text import open_bytes
+    from ncc_pipeline.formats.cells.text import open_bytes
     from ncc_pipeline.operations.administration import stream_names
-    from ncc_pipeline.store import backup
+    from ncc_pipeline.store.server import backup
 
     database = open_database()
     with open_bytes(file) as lines:
@@ -100,11 +100,11 @@ def restore(file: Path) -> None:
 @database_option
 def grant(role: str, duty: Any) -> None:
     """Give a role the least privileges for its job."""
-    from ncc_pipeline.store import server
     from ncc_pipeline.store.database import connect
+    from ncc_pipeline.store.server import administration
 
     with connect(open_database()) as connection:
-        server.grant(connection, role, duty)
+        administration.grant(connection, role, duty)
         connection.commit()
     click.echo(f"Granted {role!r} the rights of a{'n' * (duty == 'analyst')} {duty}")
 
@@ -113,7 +113,7 @@ def grant(role: str, duty: Any) -> None:
 @database_option
 def stop() -> None:
     """Stop the embedded server. Its data stays."""
-    from ncc_pipeline.store.embedded import EmbeddedServer
+    from ncc_pipeline.store.server.embedded import EmbeddedServer
 
     if given_url():
         raise NccError("`db stop` stops only the embedded server, not the one that --database names")

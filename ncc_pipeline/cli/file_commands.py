@@ -111,7 +111,7 @@ def stitch(
     **given: Any,
 ) -> None:
     """Stitch a file in memory, with no database."""
-    from ncc_pipeline.engine.association import outcomes
+    from ncc_pipeline.engine.association.batches import outcomes
     from ncc_pipeline.formats import writing
     from ncc_pipeline.operations.files import stitch_file
 

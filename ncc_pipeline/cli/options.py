@@ -38,7 +38,7 @@ def _remember_url(context: click.Context, parameter: click.Parameter, url: str |
 
 
 def _mapping(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> dict[str, str]:
-    from ncc_pipeline.formats.columns import parse_mapping
+    from ncc_pipeline.formats.cells.columns import parse_mapping
 
     return {field: column for text in texts for field, column in parse_mapping(text).items()}
 
@@ -110,7 +110,7 @@ def read_options(given: dict[str, Any]) -> "ReadOptions":
 
 
 def given_settings(settings_file: Path | None, options: Mapping[str, str | None]) -> dict[str, Any]:
-    from ncc_pipeline.formats.text import open_text
+    from ncc_pipeline.formats.cells.text import open_text
 
     values: dict[str, Any] = {}
     if settings_file:

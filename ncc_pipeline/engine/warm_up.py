@@ -14,9 +14,10 @@ import numpy as np
 import polars as pl
 
 from ncc_pipeline.engine import jit
-from ncc_pipeline.engine.association import advance
-from ncc_pipeline.engine.models import model_of
-from ncc_pipeline.engine.window import Window
+from ncc_pipeline.engine.association.batches import advance
+from ncc_pipeline.engine.association.window import Window
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.settings import PRESETS, Settings, preset_of
 
@@ -30,7 +31,7 @@ def warm_up(preset: str, step: str) -> None:
     if step == "association":
         advance(Window.empty(model), fragments, settings)
     else:
-        model.reconstruct(fragments.with_table(fragments.table.with_columns(trajectory_id="fragment_id")), {})
+        reconstruct(fragments.with_table(fragments.table.with_columns(trajectory_id="fragment_id")), {}, settings)
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.models.presets import model_of
 from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import Settings
 

@@ -12,13 +12,16 @@ from typing import Any
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import columns, i24, ottrk, recognition, recordings, values
-from ncc_pipeline.formats.description import Extent, describe
+from ncc_pipeline.formats.assembly import recordings
+from ncc_pipeline.formats.assembly.points import Tally, check_units, into_fragments, screen
+from ncc_pipeline.formats.assembly.regrouping import by_fragment
+from ncc_pipeline.formats.cells import columns, values
+from ncc_pipeline.formats.cells.tables import ROW, is_parquet, open_table
+from ncc_pipeline.formats.cells.text import open_text, refuse_binary
+from ncc_pipeline.formats.detection import recognition
+from ncc_pipeline.formats.detection.description import Extent, describe
 from ncc_pipeline.formats.layouts import DEGREES, POSITION, Layout, ReadOptions
-from ncc_pipeline.formats.points import Tally, check_units, into_fragments, screen
-from ncc_pipeline.formats.regrouping import by_fragment
-from ncc_pipeline.formats.tables import ROW, is_parquet, open_table
-from ncc_pipeline.formats.text import open_text, refuse_binary
+from ncc_pipeline.formats.standards import i24, ottrk
 from ncc_pipeline.fragments import ATTRIBUTES, Fragments
 from ncc_pipeline.settings import Settings, preset_of
 

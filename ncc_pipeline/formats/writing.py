@@ -11,8 +11,8 @@ from typing import IO
 import polars as pl
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import geo, i24, mot
-from ncc_pipeline.formats.values import spreadsheet_safe
+from ncc_pipeline.formats.cells.values import spreadsheet_safe
+from ncc_pipeline.formats.standards import geo, i24, mot
 from ncc_pipeline.results import Stitched
 
 _TABLES = (".csv", ".tsv", ".parquet")

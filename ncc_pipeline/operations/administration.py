@@ -5,9 +5,11 @@ import sqlalchemy as sa
 from ncc_pipeline.errors import DatabaseUnavailableError, NccError
 from ncc_pipeline.pipeline.notices import Warner
 from ncc_pipeline.pipeline.table import intake
-from ncc_pipeline.store import handing_over, inbox, locks, streams
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, attempt, connect
+from ncc_pipeline.store.input import inbox
 from ncc_pipeline.store.streams import Stream
+from ncc_pipeline.store.upkeep import handing_over
 
 
 def drop_stream(database: Database, name: str, heir: str | None = None) -> None:

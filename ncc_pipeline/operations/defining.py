@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats.columns import spelled_out
-from ncc_pipeline.formats.description import Extent, describe
+from ncc_pipeline.formats.cells.columns import spelled_out
+from ncc_pipeline.formats.detection.description import Extent, describe
 from ncc_pipeline.formats.layouts import DEGREES
 from ncc_pipeline.operations import retention
 from ncc_pipeline.pipeline.notices import Warner
 from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.pipeline.table.feed import IDLE, LOOK_BACK, Feed, check_sample, check_waits, recognise
 from ncc_pipeline.settings import FREE_TO_CHANGE, Settings, chosen, given, on_a_map
-from ncc_pipeline.store import locks, streams, user_tables
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, connect, in_our_words
+from ncc_pipeline.store.input import user_tables
 from ncc_pipeline.store.streams import Stream
 from ncc_pipeline.times import Instant, epoch_seconds
 
@@ -144,7 +145,7 @@ def _is_as_it_has_run(stream: Stream, settings: Settings) -> bool:
 
 def _check_link_cost(settings: Settings) -> None:
     if settings.link_cost:
-        from ncc_pipeline.engine.custom_costs import installed_link_cost
+        from ncc_pipeline.engine.association.custom_costs import installed_link_cost
 
         installed_link_cost(settings.link_cost)
 

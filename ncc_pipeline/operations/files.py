@@ -17,9 +17,10 @@ from ncc_pipeline.pipeline.loading import LoadReport, count_refused, count_store
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import Settings
-from ncc_pipeline.store import pieces, stored_results, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, snapshot
-from ncc_pipeline.store.stored_results import ALWAYS, Period
+from ncc_pipeline.store.results import pieces, stored_results
+from ncc_pipeline.store.results.stored_results import ALWAYS, Period
 
 if TYPE_CHECKING:
     from ncc_pipeline.engine.calibration.loop import Calibration
@@ -81,7 +82,8 @@ def stitch_file(
 ) -> StitchedFile:
     """In memory, with the settings that the format implies unless overridden."""
     from ncc_pipeline.engine.calibration.loop import calibrate_fragments
-    from ncc_pipeline.engine.in_memory import on_the_map, stitch_fragments
+    from ncc_pipeline.engine.preparation.projection import on_the_map
+    from ncc_pipeline.engine.stitching import stitch_fragments
 
     source = open_source(path, options)
     given = source.settings_with(overrides)

@@ -13,10 +13,13 @@ import sqlalchemy as sa
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.settings import horizon
-from ncc_pipeline.store import checkpoints, held_rows, inbox, locks, pruning, runs, streams, uses
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, connect
-from ncc_pipeline.store.pruning import Family
+from ncc_pipeline.store.input import held_rows, inbox, uses
+from ncc_pipeline.store.progress import checkpoints, runs
 from ncc_pipeline.store.streams import Cursor, Stream
+from ncc_pipeline.store.upkeep import pruning
+from ncc_pipeline.store.upkeep.pruning import Family
 
 _GRACE = 60.0  # seconds behind a live stream's clock in which late fragments can still be repaired
 

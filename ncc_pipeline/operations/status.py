@@ -10,9 +10,11 @@ from ncc_pipeline.operations import retention
 from ncc_pipeline.pipeline import notices
 from ncc_pipeline.pipeline.table.survey import QUICK, Survey, survey
 from ncc_pipeline.settings import horizon
-from ncc_pipeline.store import locks, server, statistics, streams
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, snapshot
+from ncc_pipeline.store.server import administration
 from ncc_pipeline.store.streams import Stream
+from ncc_pipeline.store.upkeep import statistics
 from ncc_pipeline.times import iso
 
 _LOST_POINTS = "Trajectories have lost their points, perhaps in a restore. `ncc backfill` rebuilds them."
@@ -40,7 +42,7 @@ def health(database: Database, max_lag: float, name: str | None = None) -> list[
     """Of the server, and then of one stream or of all."""
     with snapshot(database) as connection:
         found = [_health(connection, stream, max_lag, table) for stream, table in _with_tables(connection, name, QUICK)]
-        return [Health(None, None, server.harms(connection), server.risks(connection)), *found]
+        return [Health(None, None, administration.harms(connection), administration.risks(connection)), *found]
 
 
 def _with_tables(connection: sa.Connection, name: str | None, most: float) -> list[tuple[Stream, Survey | None]]:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.models import model_of
 from ncc_pipeline.engine.reconstruction.sampling import Pieces
+from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
 from ncc_pipeline.fragments import Fragments, T
-from ncc_pipeline.store import pieces
+from ncc_pipeline.store.results import pieces
 from ncc_pipeline.store.streams import Stream
 
 WORTHWHILE = 2000  # fragments in a batch; fewer are as quickly read again
@@ -42,11 +42,10 @@ class AtHand:
         members = pieces.without_points(connection, stream.name, since, open_too=last).join(held, "fragment_id", "left")
         members = members.filter(pl.col("batch").is_not_null().all().over("trajectory_id")).sort("trajectory_id")
         members = members.with_columns(share=(pl.col("stop") - pl.col("start")).cum_sum() // _SHARE)
-        model = model_of(stream.settings)
 
         def fit(table: pl.DataFrame) -> Pieces:
             parts = [each.with_table(table.filter(batch=place)).copied() for place, each in enumerate(batches)]
-            return model.reconstruct(Fragments.concatenated(parts), {})
+            return reconstruct(Fragments.concatenated(parts), {}, stream.settings)
 
         pool = ThreadPoolExecutor(os.cpu_count())
         self._fitting = pool.map(fit, members.with_columns(pl.max("share").over("trajectory_id")).partition_by("share"))

@@ -12,7 +12,7 @@ from ncc_pipeline.pipeline.progress import silent
 from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, connect, revive
-from ncc_pipeline.store.stored_fragments import BATCH_SIZE
+from ncc_pipeline.store.input.stored_fragments import BATCH_SIZE
 
 _LEAST_PAUSE = 0.5  # seconds; a command that waits for the stream asks more often than this
 _SECONDS_BETWEEN_CHECKS = 60.0

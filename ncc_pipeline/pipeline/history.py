@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 
 import sqlalchemy as sa
 
-from ncc_pipeline.engine import checkpoint
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.models import model_of
-from ncc_pipeline.engine.settling import settled_window
-from ncc_pipeline.engine.window import Window
+from ncc_pipeline.engine.association import checkpoint
+from ncc_pipeline.engine.association.settling import settled_window
+from ncc_pipeline.engine.association.window import Window
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.pipeline.notices import Warner
 from ncc_pipeline.settings import horizon
-from ncc_pipeline.store import checkpoints, decisions, stored_fragments
+from ncc_pipeline.store.input import stored_fragments
+from ncc_pipeline.store.progress import checkpoints
+from ncc_pipeline.store.results import decisions
 from ncc_pipeline.store.streams import Cursor, Stream
 
 RECENT_SECONDS = 30.0  # of data time behind the cursor, in which late fragments are usual
@@ -63,6 +65,6 @@ def window_from_decisions(connection: sa.Connection, stream: Stream, start: Curs
     batches = list(stored_fragments.read_all(connection, stream, after, start.timestamp)) if after < start else []
     if not batches:
         return Window.empty(model)
-    usable, _ = clean(Fragments.concatenated(batches), stream.settings)
+    usable, _ = prepare(Fragments.concatenated(batches), stream.settings)
     ids = usable.table.filter(usable.table["last_timestamp"] < start.timestamp)["fragment_id"]
     return settled_window(usable, decisions.read(connection, stream.name, ids), model, stream.pruned_before)

@@ -10,7 +10,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.calibration.fit import SAMPLE, misfits
+from ncc_pipeline.engine.calibration.checks import SAMPLE, misfits
 from ncc_pipeline.engine.warm_up import compiling_ahead
 from ncc_pipeline.errors import NccError, StreamBusyError
 from ncc_pipeline.pipeline import notices
@@ -21,9 +21,12 @@ from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.pipeline.reconstruction_queue import reconstruct_in_parallel
 from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.pipeline.writer import Writer
-from ncc_pipeline.store import decisions, inbox, locks, replays, runs, stored_fragments, streams, trajectories
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, connect
-from ncc_pipeline.store.stored_fragments import BATCH_SIZE
+from ncc_pipeline.store.input import inbox, stored_fragments
+from ncc_pipeline.store.input.stored_fragments import BATCH_SIZE
+from ncc_pipeline.store.progress import replays, runs
+from ncc_pipeline.store.results import decisions, trajectories
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
 from ncc_pipeline.times import Instant, epoch_seconds, iso
 

@@ -8,17 +8,18 @@ from pathlib import Path
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.maps import map_for
+from ncc_pipeline.engine.preparation.projection import map_for
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import recordings
+from ncc_pipeline.formats.assembly import recordings
 from ncc_pipeline.formats.reading import ReadOptions, Source, frame_source, open_source
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.pipeline.naming import with_free_names
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.pipeline.reloading import compare
 from ncc_pipeline.settings import Settings, on_a_map, preset_of
-from ncc_pipeline.store import locks, stored_fragments, streams, uses
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, connect
+from ncc_pipeline.store.input import stored_fragments, uses
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
 
 _CONFLICT = "an id that is stored already with other points at that time"

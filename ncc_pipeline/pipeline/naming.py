@@ -6,7 +6,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.fragments import LONGEST_ID
-from ncc_pipeline.store import uses
+from ncc_pipeline.store.input import uses
 from ncc_pipeline.store.streams import Stream
 
 _ROOM_FOR_A_NUMBER = 16  # characters

@@ -9,8 +9,10 @@ import time
 import sqlalchemy as sa
 
 from ncc_pipeline.pipeline.table import survey
-from ncc_pipeline.store import inbox, statistics, streams
+from ncc_pipeline.store import streams
+from ncc_pipeline.store.input import inbox
 from ncc_pipeline.store.streams import Stream
+from ncc_pipeline.store.upkeep import statistics
 
 _RECENT = 3600.0  # seconds of data time
 _FORGOTTEN_AFTER = 600.0  # seconds

@@ -8,11 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import sqlalchemy as sa
 
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.preparation.stages import prepare
+from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
 from ncc_pipeline.pipeline.progress import Progress
-from ncc_pipeline.store import locks, pieces, runs
+from ncc_pipeline.store import locks
 from ncc_pipeline.store.database import Database, connect
+from ncc_pipeline.store.progress import runs
+from ncc_pipeline.store.results import pieces
 from ncc_pipeline.store.streams import Cursor, Stream
 
 _CLAIM_POINTS = 400_000
@@ -22,11 +24,11 @@ _MOST_THREADS = 8
 
 def reconstruct_pending(connection: sa.Connection, stream: Stream, run: int) -> Iterator[int]:
     """Write the points of one claim after another, yielding the size of each so that the caller can commit."""
-    after, size, model = Cursor(-math.inf, ""), _FIRST_CLAIM, model_of(stream.settings)
+    after, size = Cursor(-math.inf, ""), _FIRST_CLAIM
     while claim := pieces.claim(connection, stream, after, size):
         ids = claim.members.table["trajectory_id"].unique().to_list()
         if ids:
-            result = model.reconstruct(clean(claim.members, stream.settings)[0], claim.resume)
+            result = reconstruct(prepare(claim.members, stream.settings)[0], claim.resume, stream.settings)
             pieces.write(connection, stream.name, run, ids, result)
         yield len(ids)
         points = max(claim.members.points.shape[1], 1)

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from ncc_pipeline.fragments import ATTRIBUTES, LENGTH, SCORE, Array, Fragments, T, with_spans
 from ncc_pipeline.pipeline.naming import stem_of
-from ncc_pipeline.store import stored_fragments, uses
+from ncc_pipeline.store.input import stored_fragments, uses
 from ncc_pipeline.store.streams import Stream
 
 Row = dict[str, Any]

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.engine import checkpoint
-from ncc_pipeline.engine.association import Advance, advance
+from ncc_pipeline.engine.association import checkpoint
+from ncc_pipeline.engine.association.batches import Advance, advance
+from ncc_pipeline.engine.association.window import Window
 from ncc_pipeline.engine.jit import working_time
-from ncc_pipeline.engine.models import model_of
-from ncc_pipeline.engine.window import Window
+from ncc_pipeline.engine.models.presets import model_of
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.pipeline.at_hand import AtHand
@@ -25,7 +25,10 @@ from ncc_pipeline.pipeline.history import RECENT_SECONDS, Memory, stored_window,
 from ncc_pipeline.pipeline.progress import Progress
 from ncc_pipeline.pipeline.reconstruction_queue import reconstruct_pending
 from ncc_pipeline.settings import preset_of
-from ncc_pipeline.store import checkpoints, decisions, inbox, replays, runs, stored_fragments, streams, trajectories
+from ncc_pipeline.store import streams
+from ncc_pipeline.store.input import inbox, stored_fragments
+from ncc_pipeline.store.progress import checkpoints, replays, runs
+from ncc_pipeline.store.results import decisions, trajectories
 from ncc_pipeline.store.streams import Cursor, Stream
 
 log = logging.getLogger(__name__)

@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine.association import price
-from ncc_pipeline.engine.calibration.fit import SAMPLE, misfits
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.models import model_of
+from ncc_pipeline.engine.association.batches import price
+from ncc_pipeline.engine.calibration.checks import SAMPLE, misfits
 from ncc_pipeline.engine.models.interface import LINK, Summaries, concatenated
-from ncc_pipeline.engine.models.plane.parameters import Gate
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.fragments import Array, Fragments, concatenated_ranges
 from ncc_pipeline.operations.files import StitchedFile
+from ncc_pipeline.parameters.plane import Gate
 from ncc_pipeline.pipeline import notices
 from ncc_pipeline.settings import Settings, horizon, preset_of
-from ncc_pipeline.store import statistics, stored_fragments, stored_results, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import Database, snapshot
-from ncc_pipeline.store.stored_results import ALWAYS, Period
+from ncc_pipeline.store.input import stored_fragments
+from ncc_pipeline.store.results import stored_results
+from ncc_pipeline.store.results.stored_results import ALWAYS, Period
 from ncc_pipeline.store.streams import Cursor
+from ncc_pipeline.store.upkeep import statistics
 
 KINDS = ("fragments", "trajectories")
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#7a5195", "#8c6d31")
@@ -116,7 +119,7 @@ def _content(
     whole = pl.concat(_thinned(points.rename({"trajectory_id": "id"}), period, count) for points in pages)
     doubtful = links.drop_nulls("confidence").sort("confidence", "fragment_id").head(_DOUBTFUL)
     lines, ids, summaries = [whole.clear()], [pl.Series(dtype=pl.String)], [model.no_summaries()]
-    for usable, _ in (clean(batch, settings) for batch in batches):
+    for usable, _ in (prepare(batch, settings) for batch in batches):
         lines.append(
             _thinned(usable.to_points().rename({"fragment_id": "id"}).with_columns(filled=False), period, links.height)
         )

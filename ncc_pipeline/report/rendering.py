@@ -8,7 +8,7 @@ from ncc_pipeline.formats.writing import creating
 from ncc_pipeline.operations.files import StitchedFile
 from ncc_pipeline.report.content import Content, of_file, of_stream
 from ncc_pipeline.store.database import Database
-from ncc_pipeline.store.stored_results import ALWAYS, Period
+from ncc_pipeline.store.results.stored_results import ALWAYS, Period
 
 
 def write_report(database: Database, stream: str, path: Path, period: Period = ALWAYS) -> tuple[str, ...]:

@@ -64,7 +64,7 @@ class Database:
 
 
 def _start_embedded() -> str:
-    from ncc_pipeline.store.embedded import EmbeddedServer
+    from ncc_pipeline.store.server.embedded import EmbeddedServer
 
     return EmbeddedServer().start()
 

@@ -180,17 +180,23 @@ def test_the_examples_of_calibration(url, tmp_path):
     assert "has these settings" in printed
 
 
-def test_the_examples_of_operations(url, tmp_path):
+def test_the_examples_of_a_table_of_ones_own_and_of_operations(url, tmp_path):
     with Sandbox(url) as db:
         db.sql("""
             CREATE SCHEMA lab;
             CREATE TABLE lab."Detections" AS
-            SELECT track, to_timestamp(1.7e9 + 1000 * track + tick) AS seen_at, 5.0 * tick AS east, 0.0 AS north
-            FROM generate_series(1, 3) track, generate_series(0, 9) tick
+            SELECT track, to_timestamp(1.7e9 + 1000 * track + tick) AS seen_at, 5.0 * tick AS x, 0.0 AS y
+            FROM generate_series(1, 3) track, generate_series(0, 9) tick;
+            CREATE TABLE lab.detections_2027 (LIKE lab."Detections")
         """)
-    printed = output_of(["bash", "-ec", "".join(examples("operations", "sh").values())], url, tmp_path)
-    assert "gate: 2 new fragments" in printed  # the newest track may still grow
-    assert "Dropped 1 fragments" in printed
+    start, repoint, hand_over = examples("your-table", "sh").values()
+    script = start.replace("--follow", "--final") + "".join(examples("operations", "sh").values()) + repoint
+    # Too few fragments teach nothing, so a setting is given to make the streams differ.
+    script += hand_over.replace("--apply", "--apply --max-gap 20") + "ncc status"
+    printed = output_of(["bash", "-ec", script], url, tmp_path)
+    assert "gate: 3 new fragments" in printed
+    assert "Dropped 2 fragments" in printed
+    assert re.search(r"Stream gate-calibrated\n.*\n +table +.lab...detections_2027", printed)
     assert (tmp_path / "backup.sql.gz").stat().st_size > 1000
 
 

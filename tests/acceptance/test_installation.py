@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.support import ROOT, as_ordinary_user
 
 SOLVE = """

@@ -10,7 +10,7 @@ import sys
 import yaml
 from psycopg.conninfo import make_conninfo
 
-from ncc_pipeline.store.embedded import binary
+from ncc_pipeline.store.server.embedded import binary
 from tests.support import ROOT, Sandbox
 
 COMPOSE = (ROOT / "docker/compose.yaml").read_text()

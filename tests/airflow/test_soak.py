@@ -11,7 +11,7 @@ import pytest
 import ncc_pipeline as ncc
 from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.support import Sandbox, assert_same
 from tools.tracker import feed
 

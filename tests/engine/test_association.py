@@ -6,12 +6,12 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from ncc_pipeline import NccError, Settings, stitch
-from ncc_pipeline.engine import checkpoint
-from ncc_pipeline.engine.association import advance
-from ncc_pipeline.engine.models import model_of
-from ncc_pipeline.engine.models.parameters import METRES_PER_FOOT
-from ncc_pipeline.engine.window import Window
+from ncc_pipeline.engine.association import checkpoint
+from ncc_pipeline.engine.association.batches import advance
+from ncc_pipeline.engine.association.window import Window
+from ncc_pipeline.engine.models.presets import model_of
 from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.parameters.common import METRES_PER_FOOT
 from tests.support import SHORT_HORIZON, chains, line, site, traffic
 
 

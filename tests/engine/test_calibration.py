@@ -9,11 +9,11 @@ import pytest
 
 from ncc_pipeline import Settings, calibrate, stitch
 from ncc_pipeline.engine.calibration.loop import calibrate_fragments
-from ncc_pipeline.engine.models.parameters import METRES_PER_FOOT
 from ncc_pipeline.evaluation.highway_simulator import Road
 from ncc_pipeline.evaluation.links import score_links
 from ncc_pipeline.evaluation.scenes import ROUGH, simulate
 from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.parameters.common import METRES_PER_FOOT
 from tests.support import junction, line
 
 ERRORS = [(0, 0, 0), (-11, 3.5, 0.2), (-3, 1.2, -0.2)]

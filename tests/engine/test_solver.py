@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncc_pipeline import NccError, OnlineSolver
-from ncc_pipeline.engine.solver.bounded import DUPLICATE, Retirement, extend
-from ncc_pipeline.engine.solver.graph import EDGE, NONE, new_graph, new_nodes
-from ncc_pipeline.engine.solver.offline import least_cost
-from ncc_pipeline.engine.solver.reference import FragmentCosts, cancel_cycles
+from ncc_pipeline.engine.association.solver.bounded import DUPLICATE, Retirement, extend
+from ncc_pipeline.engine.association.solver.graph import EDGE, NONE, new_graph, new_nodes
+from ncc_pipeline.engine.association.solver.offline import least_cost
+from ncc_pipeline.engine.association.solver.reference import FragmentCosts, cancel_cycles
 
 SMALL = st.integers(-4, 4)  # so that ties and zeros abound
 

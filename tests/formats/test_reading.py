@@ -7,8 +7,10 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import ncc_pipeline as ncc
-from ncc_pipeline.formats import i24, regrouping, tables, values
+from ncc_pipeline.formats.assembly import regrouping
+from ncc_pipeline.formats.cells import tables, values
 from ncc_pipeline.formats.reading import ReadOptions, open_source, read_labels
+from ncc_pipeline.formats.standards import i24
 from tests.support import START, line, rows_of
 
 POINTS = pl.concat([line("a", 0, 2, x0=1200.25), line("é 2", 3, 5, x0=1200.25)])

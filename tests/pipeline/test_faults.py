@@ -11,7 +11,7 @@ import pytest
 import ncc_pipeline as ncc
 from ncc_pipeline.operations.administration import busy_streams
 from ncc_pipeline.pipeline.jobs import associate, reconstruct
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.support import SHORT_HORIZON, InjectedError, Sandbox, crash_after, ending, line, site, traffic, wait_until
 
 PROCESSES = multiprocessing.get_context("forkserver")

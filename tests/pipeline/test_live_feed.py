@@ -17,7 +17,7 @@ from ncc_pipeline.operations.status import health
 from ncc_pipeline.pipeline.jobs import associate, cancel_replay, reconstruct
 from ncc_pipeline.store import locks
 from ncc_pipeline.store.database import connect
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.support import (
     INSERT,
     NCC,

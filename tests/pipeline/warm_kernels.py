@@ -5,7 +5,7 @@ Polars' threads would not survive the fork, so only Numba is exercised here.
 
 import numpy as np
 
-from ncc_pipeline.engine.solver.bounded import flow_to_trajectories
-from ncc_pipeline.engine.solver.graph import new_nodes
+from ncc_pipeline.engine.association.solver.bounded import flow_to_trajectories
+from ncc_pipeline.engine.association.solver.graph import new_nodes
 
 flow_to_trajectories(new_nodes(np.ones(1, np.int64)))

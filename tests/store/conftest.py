@@ -5,7 +5,7 @@ import pytest
 from psycopg.conninfo import make_conninfo
 
 from ncc_pipeline.operations.administration import stream_names
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.store.dump_database import DUMPS
 from tests.support import Sandbox
 

@@ -11,8 +11,8 @@ import psycopg
 
 import ncc_pipeline as ncc
 from ncc_pipeline.operations import retention
-from ncc_pipeline.store.embedded import EmbeddedServer, binary
 from ncc_pipeline.store.schema import REVISION
+from ncc_pipeline.store.server.embedded import EmbeddedServer, binary
 from tests.support import SHORT_HORIZON, START, line, traffic
 
 DUMPS = Path(__file__).with_name("databases")

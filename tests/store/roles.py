@@ -4,15 +4,15 @@ import uuid
 
 from psycopg.conninfo import make_conninfo
 
-from ncc_pipeline.store import server
 from ncc_pipeline.store.database import connect
+from ncc_pipeline.store.server import administration
 from tests.support import Sandbox
 
 
 def role(db, name, duty):
     db.sql(f"CREATE ROLE {name} LOGIN")
     with connect(db) as connection:
-        server.grant(connection, name, duty)
+        administration.grant(connection, name, duty)
         connection.commit()
     return Sandbox(make_conninfo(db.conninfo, user=name))
 

@@ -7,7 +7,7 @@ import pytest
 
 import ncc_pipeline as ncc
 from ncc_pipeline.operations.administration import drop_stream, stream_names
-from ncc_pipeline.store import backup
+from ncc_pipeline.store.server import backup
 from tests.store.roles import role, role_with
 from tests.support import START, Sandbox, assert_same, ending, line, traffic
 

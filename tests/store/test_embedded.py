@@ -10,7 +10,7 @@ import psycopg
 import pytest
 
 import ncc_pipeline as ncc
-from ncc_pipeline.store.embedded import EmbeddedServer
+from ncc_pipeline.store.server.embedded import EmbeddedServer
 from tests.support import NCC, as_ordinary_user, line, wait_until
 
 

@@ -5,15 +5,15 @@ o - v d. So a clock's error is a miss in proportion to speed, and takes varied s
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ncc_pipeline.engine.calibration.evidence import Evidence, Finding, spread
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
 from ncc_pipeline.engine.models.lines import place, places_at, velocity
-from ncc_pipeline.engine.models.parameters import LARGEST_CLOCK_ERROR, Sensor
 from ncc_pipeline.fragments import Array, Fragments
+from ncc_pipeline.parameters.common import LARGEST_CLOCK_ERROR, Sensor
 
 _FEWEST_LINKS = 8
 _BLIND_SECONDS = 2.5  # between the middles of two ends
@@ -24,10 +24,12 @@ _NEGLIGIBLE = 0.5  # of the position noise
 _SURE_OF_THE_CLOCK = 0.03  # seconds
 
 
-def unchecked_cameras(fragments: Fragments, model: Model) -> tuple[Sensor, ...]:
+def unchecked_cameras(
+    fragments: Fragments, unit: float, views_of: Callable[[Fragments, float], list[tuple[float, float]]]
+) -> tuple[Sensor, ...]:
     """By name, or else by the seams between them. None if there is only one."""
     names = sorted(fragments.table["sensor"].drop_nulls().unique(), key=_natural)
-    views = [] if names else [(low * model.unit, high * model.unit) for low, high in model.views(fragments)]
+    views = [] if names else [(low * unit, high * unit) for low, high in views_of(fragments, unit)]
     found = [Sensor(name=name) for name in names] + [
         Sensor(from_x=round(low, 1), to_x=round(high, 1)) for low, high in views
     ]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine.cleaning import clean
 from ncc_pipeline.engine.models.interface import Model, Summaries
 from ncc_pipeline.engine.models.lines import MEDIAN_TO_SPREAD
+from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.fragments import Array, Fragments, T, first_at_least
 
 ENOUGH = 20  # cases, for an estimate to replace a default
@@ -37,7 +37,7 @@ class Evidence:
 
     @classmethod
     def of(cls, raw: Fragments, decisions: pl.DataFrame, model: Model) -> Self:
-        usable, _ = clean(raw.in_order().copied(), model.settings)
+        usable, _ = prepare(raw.in_order().copied(), model.settings)
         table = usable.table.join(decisions, on="fragment_id", how="semi", maintain_order="left")
         rows = (
             table.select("fragment_id").join(decisions, on="fragment_id", maintain_order="left").with_row_index("row")

@@ -1,6 +1,5 @@
 """Stitch, estimate from the links, and repeat."""
 
-import logging
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,13 +8,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ncc_pipeline.engine.association.in_memory import associate
+from ncc_pipeline.engine.calibration import choice
 from ncc_pipeline.engine.calibration.cameras import camera_errors, label, unchecked_cameras
 from ncc_pipeline.engine.calibration.evidence import ENOUGH, Evidence, Finding, Findings
-from ncc_pipeline.engine.cleaning import clean
-from ncc_pipeline.engine.in_memory import associate, on_the_map, tracked_fragments
-from ncc_pipeline.engine.models import choice, model_of
-from ncc_pipeline.engine.models.parameters import Sensor
+from ncc_pipeline.engine.calibration.learners import learner_of
+from ncc_pipeline.engine.models.presets import model_of
+from ncc_pipeline.engine.preparation.projection import on_the_map
+from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.fragments import Fragments, T
+from ncc_pipeline.parameters.common import Sensor
 from ncc_pipeline.settings import Settings, given, one_foot, preset_of, to_toml
 
 SAMPLE = 20_000  # of the newest fragments
@@ -25,8 +27,6 @@ _WIDE_NETS = (8.0, 4.0, 2.0)  # feet of noise, under which links form between ca
 _ROOM = 1.25  # over the longest fragment
 _DRIFTED = 1.5  # as a factor
 _CLOCK_DRIFT = 0.05  # seconds
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -78,14 +78,6 @@ def _counterpart(sensor: Sensor, others: tuple[Sensor, ...]) -> Sensor:
     return sensor.model_copy(update=_NO_ERROR)
 
 
-def calibrate(points: pl.DataFrame, settings: Settings | None = None) -> Settings:
-    """Learn settings from a frame such as `stitch` takes, with no labels. Those that `settings` names are kept."""
-    kept = given(settings) if settings else {}
-    calibration = calibrate_fragments(tracked_fragments(points, settings or Settings()), kept)
-    log.log(logging.WARNING if calibration.fragments < ENOUGH else logging.INFO, "\n".join(calibration.summary()))
-    return calibration.settings
-
-
 def newest(fragments: Fragments) -> Fragments:
     """The sample that calibration uses."""
     table = fragments.in_order().table.tail(SAMPLE)
@@ -107,7 +99,7 @@ def calibrate_fragments(fragments: Fragments, kept: Mapping[str, Any], longest: 
         return Settings(**{name: finding.value for name, finding in found.items()} | fixed | trial)
 
     def usable() -> Fragments:
-        return clean(sample.copied(), settings())[0]
+        return prepare(sample.copied(), settings())[0]
 
     found |= choice.preset_and_units(usable(), fixed)
     longest = longest_of(fragments) if longest is None else longest
@@ -117,8 +109,9 @@ def calibrate_fragments(fragments: Fragments, kept: Mapping[str, Any], longest: 
         )
     count = len(usable())
     if count >= ENOUGH:
-        found |= model_of(settings()).first_estimates(usable())
-        cameras = () if "sensors" in fixed else unchecked_cameras(usable(), model_of(settings()))
+        learner = learner_of(settings())
+        found |= learner.first_estimates(usable(), model_of(settings()))
+        cameras = () if "sensors" in fixed else unchecked_cameras(usable(), model_of(settings()).unit, learner.views)
         if cameras := () if preset_of(settings()).boxes else cameras:
             found["sensors"] = Finding(cameras, "")
             for net in (*_WIDE_NETS, 0.0):
@@ -126,11 +119,12 @@ def calibrate_fragments(fragments: Fragments, kept: Mapping[str, Any], longest: 
                 evidence = Evidence.of(sample, associate(sample, wide), model_of(wide))
                 found["sensors"] = camera_errors(evidence, model_of(wide), final=not net)
         unlinked = found
-        for rounds_left in reversed(range(model_of(settings()).rounds)):
+        for bonus in learner.optimism:
             model = model_of(settings())
-            decisions = associate(sample, settings(link_bonus=model.optimism(rounds_left)))
+            evidence = Evidence.of(sample, associate(sample, settings(link_bonus=bonus)), model)
             # What only an earlier round found rests on links that are gone.
-            found = unlinked | model.estimates(Evidence.of(sample, decisions, model), rounds_left)
+            found = unlinked | learner.estimates(evidence, model)
+        found |= learner.last_estimates(evidence, model)
     result = settings()
     findings = found | {
         name: Finding(getattr(result, name), "as given, or as the format says" if name in kept else "from the degrees")

@@ -1,17 +1,13 @@
-"""What a model is: how it keeps a fragment, prices its links, fits its points, and learns its parameters."""
+"""What a model is: how it keeps a fragment, prices its links, and expects its objects to move."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from ncc_pipeline.fragments import Array, Fragments, T, joined
+from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import Settings
-
-if TYPE_CHECKING:
-    from ncc_pipeline.engine.calibration.evidence import Evidence, Findings
-    from ncc_pipeline.engine.reconstruction.sampling import Pieces
-    from ncc_pipeline.results import Stitched
 
 HEAD, TAIL = 0, 1
 LINK = -1  # the `inner` of a candidate in which neither fragment lies inside the other
@@ -37,9 +33,6 @@ CANDIDATE = np.dtype(
     [("later", "i4"), ("earlier", "i4"), ("inner", "i8"), ("cost", "f8"), *((part, "f4") for part in PARTS)]
 )
 
-Resume = dict[str, tuple[int, Array]]
-"""For some trajectories, the first piece to fit and the seam before it."""
-
 
 class Summaries(NamedTuple):
     """Lengths are in the model's own unit."""
@@ -54,12 +47,22 @@ class Limits(NamedTuple):
     most: int  # links kept per fragment, cheapest first
 
 
+class PathPrior(NamedTuple):
+    """A speed that wanders by `acceleration_noise`, smoothly, and returns to its mean. Pairs are for x and y."""
+
+    noise_share: tuple[float, float]
+    acceleration_seconds: tuple[float, float]  # over which an acceleration persists
+    speed_seconds: tuple[float, float]  # likewise
+    isotropic: bool
+    limit: float | None = None  # on acceleration. With one, motion is also one-way along x.
+    still: float | None = None  # what stays within this radius stands still
+
+
 class Model(ABC):
     """Fragments given to a model are clean. Costs are negative log-likelihood ratios."""
 
     records: ClassVar[tuple[Any, Any, Any]] = (OUTLINE, END, KNOT)
     fewest_points: ClassVar[int] = 2
-    rounds: ClassVar[int]  # of stitching, in a calibration
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -80,40 +83,22 @@ class Model(ABC):
         The answer for a fragment depends only on those of the horizon before it, so it is the same in any batch.
         """
 
-    @abstractmethod
-    def reconstruct(self, members: Fragments, resume: Resume) -> "Pieces":
-        """Fit the trajectories that the table's `trajectory_id` names.
+    @property
+    def path(self) -> PathPrior | None:
+        """None if its points are kept as they were seen, and not fitted with a spline."""
+        return None
 
-        Of one that resumes, only the first fragment and those that reach into that piece are needed.
-        """
-
-    @abstractmethod
-    def first_estimates(self, fragments: Fragments) -> "Findings":
-        """What fragments show before any link is made."""
+    def with_guides(self, members: Fragments) -> Fragments:
+        """Add points that show a spline the way across the gaps of the trajectories that `trajectory_id` names."""
+        return members
 
     @abstractmethod
-    def estimates(self, evidence: "Evidence", rounds_left: int) -> "Findings":
-        """What a round of stitching shows."""
-
-    @abstractmethod
-    def misfits(self, evidence: "Evidence") -> list[str]:
-        """The ways in which the fragments contradict the settings, each with its remedy."""
-
-    @abstractmethod
-    def matching_distance(self, result: "Stitched") -> float:
+    def matching_distance(self, result: Stitched) -> float:
         """How near a point must be to a true one to count as that."""
 
-    def optimism(self, rounds_left: int) -> float:
-        """A bonus for links in this round. Missed links would pass for births, and make the next round miss more."""
-        return 0.0
-
-    def plausibility(self, result: "Stitched") -> dict[str, float]:
+    def plausibility(self, result: Stitched) -> dict[str, float]:
         """Scores against the model's own physics."""
         return {}
-
-    def views(self, fragments: Fragments) -> list[tuple[float, float]]:
-        """The range of x that each camera sees, where that can be told without their names."""
-        return []
 
     def no_summaries(self) -> Summaries:
         outline, end, knot = self.records

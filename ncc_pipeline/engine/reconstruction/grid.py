@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine.models.interface import Resume
-from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS
+from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, Resume
 from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges
 
 PIECE = np.dtype(

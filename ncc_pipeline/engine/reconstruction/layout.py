@@ -1,8 +1,12 @@
 """How a trajectory divides into pieces. Stored points depend on this."""
 
+from ncc_pipeline.fragments import Array
 from ncc_pipeline.settings import Settings
 
 PIECE_SECONDS = 300.0
+
+Resume = dict[str, tuple[int, Array]]
+"""For some trajectories, the first piece to fit and the seam before it."""
 
 
 def lookahead(settings: Settings) -> float:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.engine import maps
-from ncc_pipeline.engine.models.interface import Resume
+from ncc_pipeline import maps
+from ncc_pipeline.engine.models.interface import PathPrior
 from ncc_pipeline.engine.reconstruction.grid import Grid, lay_out
-from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, lookahead
+from ncc_pipeline.engine.reconstruction.layout import PIECE_SECONDS, Resume, lookahead
 from ncc_pipeline.engine.reconstruction.piece_fitting import SEAM, Fit, Members, Output, fit_pieces
 from ncc_pipeline.engine.reconstruction.sampling import PIECES, Pieces, cubic, sampled, value_of
 from ncc_pipeline.engine.reconstruction.spline import Prior
@@ -18,24 +18,19 @@ from ncc_pipeline.settings import Settings
 SPACING = 0.5  # seconds between knots
 
 
-def fit_for(settings: Settings, unit: float, share: Array, smooth: Array, persist: Array, *, isotropic: bool) -> Fit:
-    """The prior is a speed that wanders by `acceleration_noise`, smoothly, and returns to its mean.
-
-    Per axis: its `share` of that noise, and the seconds over which acceleration and speed persist.
-    With smoothing off, the usual spline still gives the speeds and fills the gaps.
-    """
+def fit_for(settings: Settings, unit: float, path: PathPrior) -> Fit:
+    """With smoothing off, the usual spline still gives the speeds and fills the gaps."""
+    share, smooth, persist = map(np.array, (path.noise_share, path.acceleration_seconds, path.speed_seconds))
     weight = (settings.smoothing or 1.0) ** 2 / (share * settings.acceleration_noise / unit) ** 2
     prior = Prior(weight / persist**2, weight, weight * smooth**2)
-    return Fit(unit, settings.position_noise / unit, isotropic, SPACING, PIECE_SECONDS, lookahead(settings), prior)
+    return Fit(unit, settings.position_noise / unit, path.isotropic, SPACING, PIECE_SECONDS, lookahead(settings), prior)
 
 
 def fit_splines(
-    members: Fragments, resume: Resume, settings: Settings, fit: Fit, *, limit: float | None, still: float | None
+    members: Fragments, resume: Resume, settings: Settings, unit: float, path: PathPrior
 ) -> tuple[Pieces, Grid]:
-    """With a `limit` on acceleration, motion is also one-way along x. What stays within `still` stands still.
-
-    Members with a time in `guides_until` are no observations, but show the way across a gap that ends then.
-    """
+    """Members with a time in `guides_until` are no observations, but show the way across a gap that ends then."""
+    fit = fit_for(settings, unit, path)
     grid = lay_out(members, resume, settings.sample_rate)
     pieces, table = grid.pieces, grid.members.table
     begins = pieces["number"] * PIECE_SECONDS
@@ -48,7 +43,7 @@ def fit_splines(
         seams[index] = resume[grid.ids[int(index)]][1].reshape(2, SEAM)
     guides = grid.members.numbers("guides_until") if "guides_until" in table else np.full(table.height, np.nan)
     output = Output(np.empty((2, pieces["size"].sum())), np.ones(pieces["stop"].max(initial=0), np.bool_), seams)
-    fit_pieces(Members(grid.members.points, grid.members.spans, guides), pieces, fit, limit, still, output)
+    fit_pieces(Members(grid.members.points, grid.members.spans, guides), pieces, fit, path.limit, path.still, output)
 
     def x_at(seconds: Array) -> pl.Series:
         interval = np.clip(seconds // SPACING, 0, intervals - 1).astype(np.int64)

@@ -9,15 +9,17 @@ import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.formats import columns, recognition, recordings
+from ncc_pipeline.formats.assembly import recordings
+from ncc_pipeline.formats.assembly.points import TIME_UNITS, Tally, check_units, screen
+from ncc_pipeline.formats.cells import columns
+from ncc_pipeline.formats.cells.tables import ROW, Places, Table
+from ncc_pipeline.formats.detection import recognition
 from ncc_pipeline.formats.layouts import BOX_CENTRE_AND_SIZE, DEGREES, POSITION, Layout, ReadOptions
-from ncc_pipeline.formats.points import TIME_UNITS, Tally, check_units, screen
-from ncc_pipeline.formats.tables import ROW, Places, Table
 from ncc_pipeline.fragments import ATTRIBUTES, TEXTS
 from ncc_pipeline.settings import Settings, preset_of
-from ncc_pipeline.store import user_tables
+from ncc_pipeline.store.input import user_tables
+from ncc_pipeline.store.input.user_tables import Band, Rows, UserTable
 from ncc_pipeline.store.streams import Stream
-from ncc_pipeline.store.user_tables import Band, Rows, UserTable
 
 IDLE, LOOK_BACK = 5.0, 60.0  # seconds
 

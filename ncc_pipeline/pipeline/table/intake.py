@@ -15,14 +15,15 @@ import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import DatabaseUnavailableError, NccError, StreamBusyError
-from ncc_pipeline.formats.points import Tally
+from ncc_pipeline.formats.assembly.points import Tally
 from ncc_pipeline.pipeline.table.feed import Feed, recognise
 from ncc_pipeline.pipeline.table.tracks import Tracks, periods
 from ncc_pipeline.settings import Settings
-from ncc_pipeline.store import held_rows, locks, read_minutes, streams
+from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import in_our_words
+from ncc_pipeline.store.input import held_rows, read_minutes
+from ncc_pipeline.store.input.user_tables import Rows
 from ncc_pipeline.store.streams import Stream
-from ncc_pipeline.store.user_tables import Rows
 
 _POINTS_AT_ONCE = 500_000
 _AHEAD = 86_400.0  # seconds that a final run reads past the server's clock; a later fragment would be rejected

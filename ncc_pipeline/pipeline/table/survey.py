@@ -9,15 +9,16 @@ import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import DatabaseUnavailableError, NccError, NotPermittedError
-from ncc_pipeline.formats import columns
-from ncc_pipeline.formats.points import Tally
+from ncc_pipeline.formats.assembly.points import Tally
+from ncc_pipeline.formats.cells import columns
 from ncc_pipeline.pipeline.table.feed import Feed
 from ncc_pipeline.pipeline.table.intake import Window, unreadable
 from ncc_pipeline.pipeline.table.tracks import Tracks, periods
-from ncc_pipeline.store import held_rows, read_minutes, streams
+from ncc_pipeline.store import streams
 from ncc_pipeline.store.database import attempt
+from ncc_pipeline.store.input import held_rows, read_minutes
+from ncc_pipeline.store.input.user_tables import Rows
 from ncc_pipeline.store.streams import Stream
-from ncc_pipeline.store.user_tables import Rows
 from ncc_pipeline.times import iso
 
 QUICK = 2_000_000  # rows that a quick look compares, at each end of the table

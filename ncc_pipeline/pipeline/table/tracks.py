@@ -11,17 +11,18 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.formats.identities import longest_absence
+from ncc_pipeline.formats.assembly.identities import longest_absence
+from ncc_pipeline.formats.assembly.points import REPAIRED, Tally, into_fragments
 from ncc_pipeline.formats.layouts import DEGREES, POSITION
-from ncc_pipeline.formats.points import REPAIRED, Tally, into_fragments
 from ncc_pipeline.fragments import ATTRIBUTES, TEXTS, Fragments, concatenated_ranges
 from ncc_pipeline.pipeline.loading import adopt_map
 from ncc_pipeline.pipeline.naming import with_free_names
 from ncc_pipeline.pipeline.table.feed import Feed
-from ncc_pipeline.store import held_rows, locks, stored_fragments, uses
-from ncc_pipeline.store.held_rows import MINUTE
+from ncc_pipeline.store import locks
+from ncc_pipeline.store.input import held_rows, stored_fragments, uses
+from ncc_pipeline.store.input.held_rows import MINUTE
+from ncc_pipeline.store.input.user_tables import Rows
 from ncc_pipeline.store.streams import Stream
-from ncc_pipeline.store.user_tables import Rows
 
 _INSTANT = ["track_id", "timestamp"]
 _CHANNELS = ("length", "width", "confidence")  # of a box, after its time and place

@@ -2,11 +2,9 @@
 
 import polars as pl
 
-from ncc_pipeline.engine.calibration.evidence import Evidence, Findings
-from ncc_pipeline.engine.models.image import boxes, estimators, link, summary
-from ncc_pipeline.engine.models.interface import KNOT, Limits, Model, Resume, Summaries
+from ncc_pipeline.engine.models.image import link, summary
+from ncc_pipeline.engine.models.interface import KNOT, Limits, Model, Summaries
 from ncc_pipeline.engine.models.pairs import candidates_of
-from ncc_pipeline.engine.reconstruction.sampling import Pieces
 from ncc_pipeline.fragments import Array, Fragments
 from ncc_pipeline.results import Stitched
 
@@ -18,7 +16,6 @@ class ImageModel(Model):
 
     records = (summary.OUTLINE, summary.END, KNOT)
     fewest_points = 1
-    rounds = 1
 
     @property
     def unit(self) -> float:
@@ -32,18 +29,6 @@ class ImageModel(Model):
     def candidates(self, summaries: Summaries, first_new: int, limits: Limits) -> Array:
         pricing = link.Pricing(summaries, self.settings)
         return candidates_of(summaries, first_new, self.settings, limits, pricing, link.DUPLICATE_BELOW)
-
-    def reconstruct(self, members: Fragments, resume: Resume) -> Pieces:
-        return boxes.reconstruct(members, resume, self.settings)
-
-    def first_estimates(self, fragments: Fragments) -> Findings:
-        return estimators.first_estimates(fragments, self)
-
-    def estimates(self, evidence: Evidence, rounds_left: int) -> Findings:
-        return estimators.estimates(evidence, self)
-
-    def misfits(self, evidence: Evidence) -> list[str]:
-        return estimators.misfits(evidence, self)
 
     def matching_distance(self, result: Stitched) -> float:
         height: float = result.trajectories.select(pl.col("width").median().fill_null(self.settings.box_height)).item()

@@ -12,18 +12,6 @@ _ACROSS = 0.1  # of its speed; the outermost lane runs along the border, and not
 _MOVING = 0.7  # m/s
 
 
-def around(knots: Array, unit: float) -> tuple[tuple[float, float], ...]:
-    """The corners of the convex hull, anticlockwise. None if the points are all on a line."""
-    from scipy.spatial import ConvexHull, QhullError
-
-    points = np.column_stack([knots["x"], knots["y"]])
-    try:
-        corners = points[ConvexHull(points).vertices] * unit
-    except QhullError:
-        return ()
-    return tuple((round(x, 2), round(y, 2)) for x, y in corners.tolist())
-
-
 def crossing(ends: Array, border: Sequence[tuple[float, float]], unit: float, way: int) -> Array:
     """From 0 to 1: how surely each end's velocity takes it outside, forwards in time (`way` 1) or backwards (-1)."""
     if len(border) < 3:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ncc_pipeline.engine.models.lines import place, student, turn_to_x, velocity
-from ncc_pipeline.engine.models.plane.parameters import Motion, Spread
 from ncc_pipeline.fragments import Array
+from ncc_pipeline.parameters.plane import Motion, Spread
 
 SPREADS = ("speed", "turn", "along", "across")
 WALKERS = ("pedestrian", "person", "ped", "people", "walker")

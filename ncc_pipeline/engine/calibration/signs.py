@@ -1,0 +1,114 @@
+"""What fragments show of a road before any link is made: its bearing, its units, its lanes and its seams."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ncc_pipeline.engine.calibration.evidence import ENOUGH, Finding
+from ncc_pipeline.engine.models.lines import fit_lines
+from ncc_pipeline.engine.preparation.cameras import extents
+from ncc_pipeline.fragments import Array, Fragments, X, Y
+
+MOSTLY_ALONG_X = 0.9
+
+_BELL = np.exp(-((np.arange(-15, 16) / 5) ** 2) / 2)
+_ASKEW = np.tan(np.radians(9))
+_CAR_LENGTHS = {"metres": (3.2, 6.5), "feet": (10.5, 22.0)}
+_CAR_WIDTHS = {"metres": (1.4, 2.7), "feet": (4.5, 9.0)}
+_LANE_WIDTHS = {"metres": (2.6, 4.6), "feet": (8.5, 15.0)}
+_SEAM_FEET = 30.0  # within which a camera's tracks end
+_SEAM_SHARE = 0.3  # of the tracks there; it is a half where the next camera sees them too
+_FARTHEST_HAND_OVER = 500.0  # feet
+
+
+def _travel(fragments: Fragments) -> Array:
+    """How far each went in x and y, by a line through its points."""
+    starts, stops = fragments.spans.T
+    lines = fit_lines(fragments.points[: Y + 1], starts, stops)
+    return np.asarray(lines.slopes * np.sqrt(12 * lines.leverage / lines.points))
+
+
+def share_along_x(fragments: Fragments) -> float | None:
+    """Of the distance travelled. None if nothing goes far enough to tell."""
+    along, across = np.abs(_travel(fragments))
+    distance = np.hypot(along, across)
+    if distance.max(initial=0.0) < 10.0:
+        return None
+    return float(distance[across < _ASKEW * along].sum() / distance.sum())
+
+
+def keeps_its_way(fragments: Fragments) -> bool:
+    """Whether hardly any fragment turns back."""
+    x, (starts, stops) = fragments.points[X], fragments.spans.T
+    first, middle, last = x[starts], x[(starts + stops) // 2], x[stops - 1]
+    turns = (np.minimum(np.abs(middle - first), np.abs(last - middle)) > 15.0) & ((middle > first) != (last > middle))
+    return bool(turns.mean() < 0.02)
+
+
+def units_by_sizes(fragments: Fragments) -> Finding | None:
+    length, width = fragments.table["length"].median(), fragments.table["width"].median()
+    if isinstance(length, float) and isinstance(width, float) and len(fragments) >= ENOUGH:
+        for units, (shortest, longest) in _CAR_LENGTHS.items():
+            if shortest < length < longest and _CAR_WIDTHS[units][0] < width < _CAR_WIDTHS[units][1]:
+                return Finding(units, f"the usual vehicle measures {length:.1f} by {width:.1f}")
+    return None
+
+
+def lane_spacing(fragments: Fragments) -> float | None:
+    """The usual distance between neighbouring peaks of y, if there are clear ones."""
+    starts, stops = fragments.spans.T
+    y = fit_lines(fragments.points[: Y + 1], starts, stops).values[1]
+    if len(y) < 2 * ENOUGH:
+        return None
+    for blur in (1.2, 0.4):  # a tenth of a lane, in feet and then in metres
+        low, high = np.quantile(y, [0.005, 0.995]) + np.array([-5, 5]) * blur
+        if high - low > 1000 * blur:
+            return None
+        density = np.convolve(np.histogram(y, np.arange(low, high, blur / 5))[0], _BELL, "same")
+        peaks = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
+        peaks = peaks[density[peaks] > 0.25 * density.max()]
+        apart = [
+            (right - left) * blur / 5
+            for left, right in pairwise(peaks)
+            if density[left:right].min() < 0.4 * density[[left, right]].min()
+        ]
+        if apart and 6 * blur < np.median(apart) < 14 * blur:
+            return float(np.median(apart))
+    return None
+
+
+def units_by_lanes(fragments: Fragments) -> Finding | None:
+    spacing = lane_spacing(fragments) or 0.0
+    matches = [units for units, (narrowest, widest) in _LANE_WIDTHS.items() if narrowest < spacing < widest]
+    return Finding(matches[0], f"the lanes are {spacing:.1f} apart") if matches else None
+
+
+def views(fragments: Fragments, foot: float) -> list[tuple[float, float]]:
+    """The range of x of each camera, in feet. At a seam many tracks end, and close by many begin."""
+    low, high = extents(fragments) / foot
+    low, high = low[high - low > 2 * _SEAM_FEET], high[high - low > 2 * _SEAM_FEET]  # one that stands breaks anywhere
+    if not len(low):
+        return []
+    starts, stops = [-edge for edge in _edges(-low, -high)], _edges(high, low)
+    first, last = float(np.quantile(low, 0.002)), float(np.quantile(high, 0.998))
+    starts = [start for start in starts if start > first + 2 * _SEAM_FEET]
+    stops = [stop for stop in stops if stop < last - 2 * _SEAM_FEET]
+    seams: list[tuple[float, float]] = []
+    for distance, stop, start in sorted((abs(stop - start), stop, start) for stop in stops for start in starts):
+        if distance < _FARTHEST_HAND_OVER and all(stop != other[0] and start != other[1] for other in seams):
+            seams.append((stop, start))
+    seams.sort()
+    found = list(zip([first, *(start for _, start in seams)], [*(stop for stop, _ in seams), last]))
+    return found if all(start < stop for start, stop in found) else []
+
+
+def _edges(far: Array, near: Array) -> list[float]:
+    """The places that a large share of the tracks which reach them do not pass."""
+    far, near, edges = np.sort(far), np.sort(near), list[float]()
+    ending = np.arange(1, len(far) + 1) - np.searchsorted(far, far - _SEAM_FEET)
+    passing = np.searchsorted(near, far - _SEAM_FEET) - np.searchsorted(far, far, side="right")
+    clear = (ending >= ENOUGH) & (ending > _SEAM_SHARE * (ending + passing))
+    for place in np.flatnonzero(clear)[np.argsort(-ending[clear], kind="stable")]:
+        if all(abs(far[place] - edge) > 3 * _SEAM_FEET for edge in edges):
+            edges.append(float(np.quantile(far[place + 1 - ending[place] : place + 1], 0.85)))
+    return edges

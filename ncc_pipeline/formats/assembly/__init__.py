@@ -1,0 +1,1 @@
+"""From rows to fragments: screening, grouping, and telling objects that share an id apart."""

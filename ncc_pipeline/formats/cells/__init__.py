@@ -1,0 +1,1 @@
+"""From bytes to named cells: compression, encodings, tables, numbers and dates."""

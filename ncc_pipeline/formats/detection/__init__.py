@@ -1,0 +1,1 @@
+"""Working out the layout of a table, and saying what it is."""

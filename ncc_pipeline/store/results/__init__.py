@@ -1,0 +1,1 @@
+"""What comes out: decisions, trajectories and their points."""

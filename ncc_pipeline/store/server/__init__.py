@@ -1,0 +1,1 @@
+"""The server itself: the embedded one, its settings and roles, dumps and restores."""

@@ -1,0 +1,1 @@
+"""Counting, pruning and handing over what is stored."""
