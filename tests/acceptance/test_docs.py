@@ -195,7 +195,7 @@ def test_the_examples_of_a_table_of_ones_own_and_of_operations(url, tmp_path):
     script += hand_over.replace("--apply", "--apply --max-gap 20") + "ncc status"
     printed = output_of(["bash", "-ec", script], url, tmp_path)
     assert "gate: 3 new fragments" in printed
-    assert "Dropped 2 fragments" in printed
+    assert "Dropped 3 fragments" in printed
     assert re.search(r"Stream gate-calibrated\n.*\n +table +.lab...detections_2027", printed)
     assert (tmp_path / "backup.sql.gz").stat().st_size > 1000
 
