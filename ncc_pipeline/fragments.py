@@ -90,20 +90,66 @@ class Fragments:
         frame = _checked(frame.with_columns(x="longitude", y="latitude") if degrees else frame)
         if boxes and "height" in frame.columns and "length" not in frame.columns:
             frame = frame.rename({"width": "length", "height": "width"}, strict=False).cast({"width": pl.Float64})
-        missing = [pl.lit(None, kind).alias(name) for name, kind in ATTRIBUTES.items() if name not in frame.columns]
-        frame = frame.with_columns(missing).sort("fragment_id", "timestamp", "x", "y")
-        time, sizes = pl.col("timestamp"), pl.col("length", "width", "confidence").fill_nan(None)
-        table = frame.group_by("fragment_id", maintain_order=True).agg(
-            time.filter(time.is_finite()).max().clip(0).fill_null(0.0).alias("last_timestamp"),
-            sizes.median(),
-            pl.col("direction").cast(pl.Float64).fill_nan(None).mean().sign().cast(pl.Int16),
-            *(pl.col(name).cast(pl.String).drop_nulls().mode().min() for name in TEXTS),
-            degrees=degrees,
-            count=pl.len().cast(pl.Int64),
+        frame, starts = _grouped(frame)
+        times, stops = frame["timestamp"].to_numpy(), np.append(starts[1:], frame.height)[: len(starts)]
+        lasts = np.maximum.reduceat(np.where(np.isfinite(times), times, 0.0), starts) if len(starts) else times
+        table = pl.DataFrame({"fragment_id": frame["fragment_id"].gather(starts), "last_timestamp": lasts.clip(0)})
+        table = table.with_columns(
+            *(_typical(frame, name, starts) for name in ATTRIBUTES), degrees=degrees, start=starts, stop=stops
         )
-        channels = frame.select("timestamp", "x", "y", *(("length", "width", "confidence") if boxes else ()))
-        points = np.array(channels.to_numpy().T, order="C")
-        return cls(with_spans(table), points)
+        channels = ("timestamp", "x", "y", *(("length", "width", "confidence") if boxes else ()))
+        unknown = np.broadcast_to(np.nan, frame.height)
+        return cls(table, np.stack([frame[name].to_numpy() if name in frame else unknown for name in channels]))
+
+
+def _starts(column: pl.Series) -> Array:
+    """Of its runs of equal values."""
+    lengths = column.rle().struct.field("len").to_numpy().astype(np.int64)
+    return np.asarray(np.cumsum(lengths) - lengths)
+
+
+def _grouped(frame: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
+    """Each id's rows together and in order, and where each id starts. Most files need no sort, which is slow."""
+    starts = _starts(frame["fragment_id"])
+    if 4 * len(starts) > frame.height or not frame["fragment_id"].gather(starts).is_unique().all():
+        rows = frame.select("fragment_id").with_row_index().group_by("fragment_id", maintain_order=True).agg("index")
+        frame = frame[rows["index"].explode(empty_as_null=False)]
+        starts = _starts(frame["fragment_id"])
+    times = frame["timestamp"].to_numpy()
+    rises = np.append(True, times[1:] > times[:-1])[: len(times)]
+    rises[starts] = True
+    if rises.all():
+        return frame, starts
+    stops = np.append(starts[1:], frame.height)
+    unsorted = np.unique(np.searchsorted(starts, np.flatnonzero(~rises), side="right") - 1)
+    places, order = concatenated_ranges(starts[unsorted], stops[unsorted]), np.arange(frame.height)
+    keys = frame.select("timestamp", "x", "y")[places].with_columns(
+        owner=np.repeat(unsorted, (stops - starts)[unsorted])
+    )
+    order[places] = places[keys.select(pl.arg_sort_by("owner", "timestamp", "x", "y")).to_series().to_numpy()]
+    return frame[order], starts
+
+
+def _typical(frame: pl.DataFrame, name: str, starts: Array) -> pl.Series:
+    """Per fragment: the median of a size, the commonest text, or the prevailing direction."""
+    if name not in frame.columns:
+        return pl.repeat(None, len(starts), dtype=ATTRIBUTES[name], eager=True).alias(name)
+    column, value = frame[name].cast(pl.String) if name in TEXTS else frame[name].fill_nan(None), pl.col(name)
+    if np.isin(_starts(column), starts).all():  # it never changes within a fragment
+        column = column.gather(starts)
+    else:
+        typical = (
+            value.drop_nulls().mode().min()
+            if name in TEXTS
+            else value.mean()
+            if name == "direction"
+            else value.median()
+        )
+        owners = np.repeat(np.arange(len(starts)), np.diff(starts, append=frame.height))
+        column = (
+            column.to_frame().group_by(pl.Series("owner", owners).set_sorted(), maintain_order=True).agg(typical)[name]
+        )
+    return column.sign().cast(pl.Int16) if name == "direction" else column
 
 
 def _checked(frame: pl.DataFrame) -> pl.DataFrame:

@@ -17,7 +17,7 @@ LAYERS = {
         "engine",
         "settings",
         "parameters maps fragments results times",
-        "errors",
+        "errors ahead",
     ],
     "engine": ["stitching", "warm_up", "calibration", "reconstruction", "association", "preparation", "models", "jit"],
     "formats": ["reading writing", "detection", "standards", "assembly", "cells layouts"],

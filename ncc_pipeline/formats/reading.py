@@ -13,8 +13,8 @@ import polars as pl
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.assembly import recordings
-from ncc_pipeline.formats.assembly.points import Tally, check_units, into_fragments, screen
-from ncc_pipeline.formats.assembly.regrouping import by_fragment
+from ncc_pipeline.formats.assembly.points import Tally, check_units, ids_of, into_fragments, screen
+from ncc_pipeline.formats.assembly.regrouping import by_fragment, census
 from ncc_pipeline.formats.cells import columns, values
 from ncc_pipeline.formats.cells.tables import ROW, is_parquet, open_table
 from ncc_pipeline.formats.cells.text import open_text, refuse_binary
@@ -41,7 +41,7 @@ class Source:
     name: str
     layout: Layout
     batches: Callable[[Tally], Iterator[pl.DataFrame]]  # of fields
-    count_rows: Callable[[], int] | None = None  # of a table, in which a fragment may span batches
+    ids: Callable[[], Iterator[pl.Series]] | None = None  # by batch, of a table, in which a fragment may span batches
     spans: recordings.Spans = field(default_factory=dict)
     only: str | None = None  # the recording to read
     tally: Tally = field(default_factory=Tally)
@@ -55,14 +55,13 @@ class Source:
     def settings_with(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return self.layout.settings_with(given)
 
-    def fragments(self, settings: Settings) -> Iterator[Fragments]:
-        """In the units of these settings."""
+    def fragments(self, settings: Settings, *, flat: bool = True) -> Iterator[Fragments]:
+        """In the units of these settings. A caller that keeps them all has no use for `flat` memory."""
         boxes, layout, tally, extent = preset_of(settings).boxes, self.layout, self.tally, Extent()
         with _naming(self.name):
             layout.check_suits(settings)
-            screened = (self._own(screen(batch, layout, tally, settings.units)) for batch in self.batches(tally))
-            total = self.count_rows() if self.count_rows else 0
-            for rows in by_fragment(screened, total) if total else screened:
+            screened = (screen(batch, layout, tally, settings.units) for batch in self.batches(tally))
+            for rows in map(self._own, by_fragment(screened, census(self.ids()), flat=flat) if self.ids else screened):
                 if rows.height:
                     if extent.step is None:
                         check_units(rows, layout, boxes=boxes)
@@ -74,7 +73,7 @@ class Source:
             if self.timetable:
                 extent.high[0] = max(last for _, last in self.spans.values())
             self.description = describe(layout, settings.units, extent)
-            if self.count_rows is not None and not tally.read:
+            if self.ids and not tally.read:
                 raise NccError("it has no rows")
             if tally.read and tally.read == tally.refused.total():
                 reason = tally.refused.most_common(1)[0][0]
@@ -179,11 +178,12 @@ def _open_table(path: Path, options: ReadOptions) -> Source:
                 f"it has no recording {options.recording!r}; it has {', '.join(map(repr, list(spans)[:20])) or 'none'}"
             )
         spans = {only: spans[only]}
+    id_places = {name: place for name, place in layout.places.items() if name.startswith("fragment_id")}
     return Source(
         str(path),
         layout,
         lambda tally: table.batches(layout.places),
-        lambda: table.count_rows() + 1,
+        lambda: (ids_of(batch, layout) for batch in table.batches(id_places)),
         spans,
         options.recording,
     )

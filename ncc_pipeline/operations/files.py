@@ -64,7 +64,7 @@ class StitchedFile:
 
 
 def read_file(source: Source, settings: Settings) -> tuple[Fragments, LoadReport]:
-    parts, report = list(source.fragments(settings)), LoadReport()
+    parts, report = list(source.fragments(settings, flat=False)), LoadReport()
     if not parts:
         raise NccError(f"{source.name} holds no fragments")
     fragments = Fragments.concatenated(parts)

@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 import sqlalchemy as sa
 
+from ncc_pipeline.ahead import ahead
 from ncc_pipeline.engine.preparation.projection import map_for
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.assembly import recordings
@@ -82,17 +83,17 @@ def load(
 def load_source(
     database: Database, source: Source, stream: str, progress: Progress = silent, together: Together | None = None
 ) -> LoadReport:
-    report = LoadReport()
+    report, conflicting = LoadReport(), 0
     with connect(database) as connection:
         target = streams.register(connection, stream, Settings(**source.settings_with({})))
         _check_suits(source, target, together or Together())
-        for batch in source.fragments(target.settings):
+        for batch in ahead(source.fragments(target.settings)):
             target = adopt_map(connection, target, batch)
-            conflicting = _store(connection, target, batch, source, report, together)
-            if conflicting:
-                source.tally.refuse(_CONFLICT, conflicting, repr(report.conflicts[0]))
+            conflicting += _store(connection, target, batch, source, report, together)
             progress("loading", len(batch), None)
         connection.commit()
+    if conflicting:
+        source.tally.refuse(_CONFLICT, conflicting, repr(report.conflicts[0]))
     return count_refused(report, source)
 
 
@@ -126,7 +127,7 @@ def _store(
         stored_fragments.delete(connection, stream.name, compared.superseded)
         stored_fragments.insert(connection, stream.name, compared.revised)
     new = table.filter(state == "new")
-    named = with_free_names(connection, stream, new)
+    named = with_free_names(connection, stream, new, new["was_used"])
     stored_fragments.insert(connection, stream.name, batch.with_table(named))
     connection.commit()
 

@@ -17,13 +17,13 @@ def stem_of(name: str, track: str) -> str:
     return track + re.sub(r"(#\d+)+$", "", name[len(track) :]) if name.startswith(track) else name
 
 
-def with_free_names(connection: sa.Connection, stream: Stream, new: pl.DataFrame) -> pl.DataFrame:
-    """The table of new fragments, in which those whose id was used before count on from its last use: `7#2`, `7#3`.
+def with_free_names(connection: sa.Connection, stream: Stream, new: pl.DataFrame, was_used: pl.Series) -> pl.DataFrame:
+    """The table of new fragments, in which those whose id `was_used` count on from its last use: `7#2`, `7#3`.
 
     Hold the lock for loading until they are stored.
     """
     was_split = pl.col("fragment_id") != pl.col("track_id")
-    is_doubtful = uses.used(connection, stream.name, new["track_id"]) | was_split.any().over("track_id")
+    is_doubtful = was_used | was_split.any().over("track_id")
     doubtful = new.with_row_index("place").filter(is_doubtful).sort("first_timestamp", "fragment_id")
     if doubtful.is_empty():
         return new

@@ -16,7 +16,7 @@ Row = dict[str, Any]
 
 
 class Comparison(NamedTuple):
-    """`table` is the batch's, with how many rows each fragment `gained`, and its `state`.
+    """`table` is the batch's, with whether each fragment's id `was_used`, how many rows it `gained`, and its `state`.
 
     That is new, same, grown, edited (in its attributes alone) or conflict.
     """
@@ -75,9 +75,8 @@ class _Stored:
 
 def compare(connection: sa.Connection, stream: Stream, batch: Fragments) -> Comparison:
     """The batch's table has `track_id` and `first_timestamp`."""
-    table = batch.table
-    was_split = table["fragment_id"] != table["track_id"]
-    suspects = (uses.used(connection, stream.name, table["track_id"]) | was_split).arg_true()
+    table = batch.table.with_columns(was_used=uses.used(connection, stream.name, batch.table["track_id"]))
+    suspects = (table["was_used"] | (table["fragment_id"] != table["track_id"])).arg_true()
     found = uses.near(connection, stream.name, table[suspects])
     held = stored_fragments.by_id(connection, stream, found["fragment_id"])
     versions = {row["fragment_id"]: _version(held, row) for row in held.table.iter_rows(named=True)}

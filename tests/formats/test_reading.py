@@ -11,7 +11,8 @@ from ncc_pipeline.formats.assembly import regrouping
 from ncc_pipeline.formats.cells import tables, values
 from ncc_pipeline.formats.reading import ReadOptions, open_source, read_labels
 from ncc_pipeline.formats.standards import i24
-from tests.support import START, line, rows_of
+from ncc_pipeline.fragments import Fragments
+from tests.support import START, line, rows_of, traffic
 
 POINTS = pl.concat([line("a", 0, 2, x0=1200.25), line("é 2", 3, 5, x0=1200.25)])
 CSV = POINTS.write_csv()
@@ -179,3 +180,23 @@ def test_a_truncated_file_names_where_it_broke_and_the_mended_one_completes_the_
 
 def test_an_id_in_full_width_digits_is_the_same_number():
     assert values.ids(pl.Series(["\uff17\uff0e\uff10", "7"]), from_text=True).to_list() == ["7", "7"]
+
+
+@pytest.mark.parametrize("most_carried", [0, 10**6], ids=["through the disk", "in memory"])
+@pytest.mark.parametrize("order", ["fragment_id", "timestamp", "y"])
+def test_a_file_in_any_order_gives_the_same_fragments_in_batches(tmp_path, monkeypatch, order, most_carried):
+    points = traffic(24, 200).points.with_columns(length=pl.col("x") % 7, object_class=(pl.col("x") // 300).cast(str))
+    points.sort(order).write_parquet(tmp_path / "in.parquet")
+    for module in (tables, regrouping):
+        monkeypatch.setattr(module, "BATCH_ROWS", 1000)
+    monkeypatch.setattr(regrouping, "_MOST_CARRIED", most_carried)
+    batches = list(open_source(tmp_path / "in.parquet", ReadOptions()).fragments(ncc.Settings()))
+    whole = Fragments.concatenated(batches)
+    expected = points.group_by("fragment_id").agg(pl.median("length"), pl.col("object_class").mode().min())
+    assert len(batches) > 1
+    assert sorted(whole.table.select(expected.columns).rows()) == sorted(expected.rows())
+    assert (
+        whole.to_points()
+        .sort("fragment_id", maintain_order=True)
+        .equals(points[:, :4].sort("fragment_id", "timestamp"))
+    )

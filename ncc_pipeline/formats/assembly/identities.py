@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from ncc_pipeline.fragments import WIDTH, Array, Fragments, T, X, Y
+from ncc_pipeline.fragments import WIDTH, Array, Fragments, T, Y
 from ncc_pipeline.parameters.common import LONGEST_HOLE
 from ncc_pipeline.settings import Settings, one_foot, preset_of
 
@@ -16,6 +16,8 @@ _TOP_BOX_SPEED, _BOX_SLACK = 10.0, 4.0  # the same in box heights
 SLOWEST_STEP = 20.0  # seconds between two points
 _SUDDEN = 5.0  # times the steps on both sides
 _HAND_OVER_SECONDS, _HAND_OVER_FEET = 1.0, 8.0  # across its way, for an id that goes on in the next camera
+_BACKWARDS = -0.7  # a cosine
+_FEET_IN_A_DEGREE = 111_000 / 0.3048
 _FEW_JUMPS = 0.1  # of the steps; with more, two objects take turns
 
 
@@ -55,23 +57,25 @@ def by_camera(rows: pl.DataFrame, settings: Settings, absence: float, report: Re
 
 def counts_in_seconds(fragments: Fragments) -> bool:
     """If not, as a warning says, every step of a track would look like an absence."""
-    steps = np.delete(np.diff(fragments.points[T]), fragments.spans[1:, 0] - 1)
-    return bool(2 * np.count_nonzero(steps > SLOWEST_STEP) <= len(steps))
+    is_slow = np.diff(fragments.points[T]) > SLOWEST_STEP
+    is_slow[fragments.spans[1:, 0] - 1] = False
+    return bool(2 * np.count_nonzero(is_slow) <= fragments.points.shape[1] - len(fragments))
 
 
 def where_reused(
     rows: pl.DataFrame, fragments: Fragments, settings: Settings, absence: float, report: Report
 ) -> pl.DataFrame | None:
     """The rows, with the second object 7 as `7#2`; None if no id is reused. `fragments` are the rows, grouped."""
-    times, names = fragments.points[T], fragments.table["fragment_id"]
-    owners = np.repeat(np.arange(len(fragments)), np.diff(fragments.spans).ravel())
+    times, names, firsts = fragments.points[T], fragments.table["fragment_id"], fragments.spans[:, 0]
     seconds = np.diff(times)
-    absences = np.flatnonzero((owners[1:] == owners[:-1]) & (seconds > absence))
-    starts = np.union1d(fragments.spans[:, 0], absences + 1)
-    stays = fragments.table[owners[starts]].with_columns(start=starts, stop=np.append(starts[1:], len(times)))
+    absences = np.setdiff1d(np.flatnonzero(seconds > absence), firsts - 1)
+    starts = np.union1d(firsts, absences + 1)
+    stays = fragments.table[_owners(fragments, starts)].with_columns(
+        start=starts, stop=np.append(starts[1:], len(times))
+    )
     if not len(cuts := np.union1d(absences, _jumps(fragments.with_table(stays), settings))):
         return None
-    ids = names.gather(owners[cuts])
+    ids = names.gather(_owners(fragments, cuts))
     for name, cut in zip(ids, cuts):
         cause = f"returns after {seconds[cut]:,.0f} s" if seconds[cut] > absence else "jumps"
         report(f"{name!r} at {times[cut + 1]:.2f} s, where it {cause}")
@@ -83,38 +87,45 @@ def where_reused(
     return rows.with_columns(fragment_id=pl.coalesce("part", "fragment_id")).drop("part")
 
 
+def _owners(fragments: Fragments, points: Array) -> Array:
+    return np.searchsorted(fragments.spans[:, 0], points, side="right") - 1
+
+
+def _lengths(fragments: Fragments, settings: Settings) -> tuple[Array, Array]:
+    """Per fragment, a unit of x and one of y in feet, or for boxes in their own size."""
+    points, starts = fragments.points, fragments.spans[:, 0]
+    if fragments.table["degrees"].any():
+        return np.cos(np.radians(points[Y, starts])) * _FEET_IN_A_DEGREE, np.full(len(starts), _FEET_IN_A_DEGREE)
+    if not preset_of(settings).boxes:
+        return (np.full(len(starts), 1 / one_foot(settings)),) * 2
+    sizes = fragments.table.select(pl.max_horizontal("length", "width").fill_null(settings.box_height).clip(1e-9))
+    return (1 / np.fmax(sizes.to_series().to_numpy(), np.fmax.reduceat(points[WIDTH], starts)),) * 2
+
+
 def _jumps(fragments: Fragments, settings: Settings) -> Array:
     """The steps that nothing can make: too fast, or back against the way on both sides. One wild point is no jump."""
-    points, boxes = fragments.points, preset_of(settings).boxes
-    owners = np.repeat(np.arange(len(fragments)), np.diff(fragments.spans).ravel())
-    seconds, within = np.diff(points[T]), owners[1:] == owners[:-1]
-    places = points[X] + 1j * points[Y]
-    if fragments.table["degrees"].any():
-        places = (points[X] * np.cos(np.radians(points[Y, 0])) + 1j * points[Y]) * 111_000 / 0.3048
-    elif boxes:
-        sizes = fragments.table.select(
-            pl.max_horizontal("length", "width").fill_null(settings.box_height).clip(1e-9)
-        ).to_series()
-        places = places / np.fmax(sizes.to_numpy(), np.fmax.reduceat(points[WIDTH], fragments.spans[:, 0]))[owners]
-    else:
-        places = places / one_foot(settings)
+    (times, x, y), boxes, counts = fragments.points[:3], preset_of(settings).boxes, np.diff(fragments.spans).ravel()
     speed, slack = (_TOP_BOX_SPEED, _BOX_SLACK) if boxes else (_TOP_SPEED, _SLACK)
-    steps = np.flatnonzero(within & (seconds > 0) & (np.abs(np.diff(places)) > slack))
-    starts, stops = fragments.spans[owners[steps]].T
-    before, after = (
-        np.maximum(steps - np.arange(4)[:, None], starts),
-        np.minimum(steps + 1 + np.arange(4)[:, None], stops - 1),
-    )
-    across, elapsed = places[after[:3, None]] - places[before[:3]], points[T, after[:3, None]] - points[T, before[:3]]
-    with np.errstate(invalid="ignore"):
-        came, went = (
-            (places[side[-1]] - places[side[0]]) / (points[T, side[-1]] - points[T, side[0]])
-            for side in (before, after)
-        )
+    along_x, along_y = _lengths(fragments, settings)
+    # Few steps are long enough to be worth a closer look.
+    longest = np.abs(np.diff(x)) + np.abs(np.diff(y))
+    steps = np.flatnonzero(longest > np.repeat(slack / np.maximum(along_x, along_y), counts)[:-1])
+    owners = _owners(fragments, steps)
+    starts, stops = fragments.spans[owners].T
+
+    def way(since: Array, until: Array) -> Array:
+        return np.asarray((x[until] - x[since]) * along_x[owners] + 1j * (y[until] - y[since]) * along_y[owners])
+
+    before = np.maximum(steps - np.arange(4)[:, None], starts)
+    after = np.minimum(steps + 1 + np.arange(4)[:, None], stops - 1)
+    across, elapsed = way(before[:3], after[:3, None]), times[after[:3, None]] - times[before[:3]]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        came, went = (way(side[0], side[-1]) / (times[side[-1]] - times[side[0]]) for side in (before, after))
         usual = _SUDDEN * np.maximum(np.abs(came), np.abs(went))
         too_fast = (np.abs(across) > slack + elapsed * np.maximum(speed, usual)).all(axis=(0, 1))
-        against = [(across * way.conj()).real < -0.7 * np.abs(across * way) for way in (came, went)]
+        against = [(across * each.conj()).real < _BACKWARDS * np.abs(across * each) for each in (came, went)]
         backwards = (against[0] & against[1] & (np.abs(across) > 2 * slack)).all(axis=(0, 1)) & (not boxes)
-    found = steps[(too_fast | backwards) & (steps > starts) & (steps + 2 < stops)]
-    counts = np.bincount(owners[found], minlength=len(fragments))[owners[found]]
-    return np.asarray(found[(counts <= 2) | (counts < _FEW_JUMPS * np.diff(fragments.spans).ravel()[owners[found]])])
+    is_jump = (too_fast | backwards) & (elapsed[0, 0] > 0) & (steps > starts) & (steps + 2 < stops)
+    found, owners = steps[is_jump], owners[is_jump]
+    jumps = np.bincount(owners, minlength=len(fragments))[owners]
+    return np.asarray(found[(jumps <= 2) | (jumps < _FEW_JUMPS * counts[owners])])

@@ -26,6 +26,13 @@ REPAIRED = "repaired"
 # A time this great can only be in milliseconds, microseconds or nanoseconds: so many to the second.
 TIME_UNITS = {MILLISECONDS_FROM * factor: 1e3 * factor for factor in (1.0, 1e3, 1e6)}
 _OF_PERSON = "_of_person"
+_ID = pl.col("fragment_id")
+_ID_CHECKS = {
+    "an untracked detection's id": ~_ID.str.contains(UNTRACKED),
+    "no usable id": _ID.str.len_chars().is_between(1, LONGEST_ID) & ~_ID.str.contains("\0"),
+    "a total for an id": ~_ID.str.contains(r"^(?i)(grand )?totals?:?$"),
+    "a spreadsheet's error for an id": ~_ID.str.contains(r"^#(N/A|[A-Z/0]+[!?])$"),
+}
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +56,7 @@ def screen(
 ) -> pl.DataFrame:
     """Parse a batch of fields, and keep the rows that have an id, a time and a position. Lengths become `units`."""
     tally.read += batch.height
-    others = [name for name in batch.columns if name.endswith(_OF_PERSON)]
-    batch = batch.with_columns(pl.coalesce(name.removesuffix(_OF_PERSON), name) for name in others)
+    batch = _with_persons(batch)
     rows = values.numbers(batch, [name for name in _NUMBERS if name in batch.columns], layout.separator, [layout.clock])
     if units in METRES:
         factors = {name: METRES[unit] / METRES[units] for name, unit in layout.units.items() if name in rows}
@@ -63,18 +69,16 @@ def screen(
         converted.alias(REPAIRED),
         *(batch[name] for name in carried),
     )
-    identity, time = pl.col("fragment_id"), pl.col("timestamp")
+    time, names = pl.col("timestamp"), rows.select(pl.col("fragment_id").unique())
     limits = zip(DEGREES, (360, 90)) if layout.geometry == DEGREES else zip("xy", (math.inf, math.inf))
+    refused = {reason: names.filter(~check.fill_null(False))["fragment_id"] for reason, check in _ID_CHECKS.items()}
     checks = (
         ("more values than the header has names", "fragment_id", ~batch[SURPLUS] if SURPLUS in batch else True),
-        ("an untracked detection's id", "fragment_id", identity.is_not_null() & ~identity.str.contains(UNTRACKED)),
-        (
-            "no usable id",
-            "fragment_id",
-            identity.str.len_chars().is_between(1, LONGEST_ID) & ~identity.str.contains("\0"),
+        *(
+            (reason, "fragment_id", ~_ID.is_in(ids.implode(), nulls_equal=True))
+            for reason, ids in refused.items()
+            if len(ids)
         ),
-        ("a total for an id", "fragment_id", ~identity.str.contains(r"^(?i)(grand )?totals?:?$")),
-        ("a spreadsheet's error for an id", "fragment_id", ~identity.str.contains(r"^#(N/A|[A-Z/0]+[!?])$")),
         ("timestamp -1", layout.clock, time.ne_missing(-1)),
         ("no usable time (see --time-unit and --time-format)", layout.clock, time.is_finite() & (time >= 0)),
         *(
@@ -91,6 +95,17 @@ def screen(
             tally.refuse(reason, int(failed.sum()), f"{layout.place} {batch[ROW][first]}: {batch[shown][first]!r:.60}")
             keep &= ~failed
     return rows.filter(keep)
+
+
+def ids_of(batch: pl.DataFrame, layout: Layout) -> pl.Series:
+    """As `screen` gives them."""
+    return values.ids(_with_persons(batch)["fragment_id"], from_text=layout.separator is not None)
+
+
+def _with_persons(batch: pl.DataFrame) -> pl.DataFrame:
+    """SUMO has one set of columns for vehicles, and another for persons."""
+    others = [name for name in batch.columns if name.endswith(_OF_PERSON)]
+    return batch.with_columns(pl.coalesce(name.removesuffix(_OF_PERSON), name) for name in others)
 
 
 def _centred(rows: pl.DataFrame, layout: Layout) -> pl.DataFrame:
@@ -117,6 +132,8 @@ def seconds_of(batch: pl.DataFrame, layout: Layout) -> tuple[pl.Series, pl.Serie
     given = values.numbers(batch, [layout.clock], layout.separator, beside=_NUMBERS).to_series().to_numpy()
     if layout.fps:
         return pl.Series(given / layout.fps), unchanged
+    if (given < MILLISECONDS_FROM).all() and not layout.per_second:
+        return pl.Series(given), unchanged
     thousands = np.digitize(np.nan_to_num(given), list(TIME_UNITS))
     per_second = np.where(given < 0, 1.0, np.maximum(1000.0**thousands * (thousands > 0), layout.per_second or 1.0))
     seconds = pl.Series(given / per_second, nan_to_null=True)
@@ -172,15 +189,18 @@ def assemble(rows: pl.DataFrame, *, boxes: bool) -> Fragments:
     fragments = Fragments.from_points(rows, boxes=boxes)
     points, (starts, stops) = fragments.points, fragments.spans.T
     repeat = np.zeros(points.shape[1], bool)
-    repeat[1:] = (points[:3, 1:] == points[:3, :-1]).all(axis=0)
+    twins = 1 + np.flatnonzero(points[0, 1:] == points[0, :-1])
+    repeat[twins] = (points[1:3, twins] == points[1:3, twins - 1]).all(axis=0)
     repeat[starts] = False
-    dropped = np.concatenate([[0], np.cumsum(repeat)])
+    dropped = np.flatnonzero(repeat)
     converted = rows.filter(REPAIRED).group_by("fragment_id").agg(converted=pl.len())
     table = (
-        fragments.table.with_columns(rows=stops - starts, start=starts - dropped[starts], stop=stops - dropped[stops])
+        fragments.table.with_columns(
+            rows=stops - starts, start=starts - dropped.searchsorted(starts), stop=stops - dropped.searchsorted(stops)
+        )
         .join(converted, on="fragment_id", how="left", maintain_order="left")
         .with_columns(repeats=pl.col("rows") - pl.col("stop") + pl.col("start"))
         .with_columns(repaired=pl.min_horizontal("rows", pl.col("repeats") + pl.col("converted").fill_null(0)))
         .drop("repeats", "converted")
     )
-    return Fragments(table, np.ascontiguousarray(points[:, ~repeat]) if dropped[-1] else points)
+    return Fragments(table, np.ascontiguousarray(points[:, ~repeat]) if len(dropped) else points)

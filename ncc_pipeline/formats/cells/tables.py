@@ -34,7 +34,6 @@ class Table:
 
     header: Sequence[str]
     has_header: bool
-    count_rows: Callable[[], int]
     batches: Callable[[Places], Iterator[pl.DataFrame]]
     sample: Callable[[Places], pl.DataFrame]  # the first rows
     separator: str | None = None  # of text
@@ -85,10 +84,6 @@ def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str 
             if place in in_cells and field not in columns.TEXT_FIELDS
         )
 
-    def count_rows() -> int:
-        with open_text(path, encoding) as text:
-            return sum(block.count("\n") for block in iter(lambda: text.read(_BLOCK), ""))
-
     def batches(places: Places) -> Iterator[pl.DataFrame]:
         with open_text(path, encoding) as text:
             for _ in range(skipped):
@@ -103,7 +98,7 @@ def open_table(path: Path, known: Callable[[Sequence[str]], int], encoding: str 
         block = block[: block.rfind("\n", 0, block.rfind('"')) + 1] if block.count('"') % 2 else block
         return parse(block.rstrip("\x1a\0"), places, skipped + 1)
 
-    return Table(header, has_header, count_rows, batches, sample, separator)
+    return Table(header, has_header, batches, sample, separator)
 
 
 def _with_unit(name: str, unit: str) -> str:
@@ -136,9 +131,7 @@ def frame_table(scan: pl.LazyFrame) -> Table:
     def batches(places: Places) -> Iterator[pl.DataFrame]:
         return (part(places, start, BATCH_ROWS) for start in range(0, rows, BATCH_ROWS))
 
-    return Table(
-        scan.collect_schema().names(), True, lambda: rows, batches, lambda places: part(places, 0, _SAMPLE_LINES)
-    )
+    return Table(scan.collect_schema().names(), True, batches, lambda places: part(places, 0, _SAMPLE_LINES))
 
 
 def _find_header(lines: Sequence[str], known: Callable[[Sequence[str]], int]) -> tuple[str, int, list[str], bool]:

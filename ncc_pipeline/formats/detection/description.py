@@ -22,8 +22,10 @@ class Extent:
     def include(self, fragments: Fragments) -> None:
         points = fragments.points[: Y + 1]
         self.low, self.high = np.minimum(self.low, points.min(axis=1)), np.maximum(self.high, points.max(axis=1))
+        if self.step is not None:
+            return
         steps = np.delete(np.diff(points[T]), fragments.spans[1:, 0] - 1)[:100_000]
-        if self.step is None and (steps > 0).any():
+        if (steps > 0).any():
             self.step = float(steps[(steps > 0) & (steps < 1.5 * np.median(steps[steps > 0]))].mean())
 
 

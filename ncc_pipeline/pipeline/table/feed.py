@@ -156,7 +156,7 @@ def _layout(connection: sa.Connection, table: UserTable, options: ReadOptions) -
 
     chosen = columns.spelled_out(options.columns)
     by_place = {key: str(place + 1) for key, place in columns.find_chosen(names, chosen).items()}
-    as_a_file = Table(_header(table), True, lambda: 0, lambda places: iter([sample(places)]), sample)
+    as_a_file = Table(_header(table), True, lambda places: iter([sample(places)]), sample)
     exact = {key: column if column in as_a_file.header else by_place.get(key, column) for key, column in chosen.items()}
     return recognition.recognise(as_a_file, replace(options, columns=exact), None)
 

@@ -34,10 +34,15 @@ _NAMED = sa.text(f"""
     SELECT name, sensor FROM unnest(CAST(:names AS text[])) wanted(name),
     LATERAL ({_uses("fragment_id = name")} LIMIT 1) found
 """)
-_USED = sa.text(f"""
+# In most databases no id is ever used twice, and then the second look-up is not made.
+_USED_IN = """
+    SELECT fragment_id FROM {0} WHERE stream = :stream AND fragment_id = ANY (CAST(:tracks AS text[]))
+    UNION ALL
     SELECT track FROM unnest(CAST(:tracks AS text[])) wanted(track),
-    LATERAL ({_uses("fragment_id = track", "track_id = track ORDER BY last_timestamp LIMIT 1")} LIMIT 1) found
-""")
+    LATERAL (SELECT FROM {0} WHERE stream = :stream AND track_id = track ORDER BY last_timestamp LIMIT 1) found
+    WHERE (SELECT min(track_id) FROM {0}) IS NOT NULL
+"""
+_USED = sa.text(" UNION ALL ".join(map(_USED_IN.format, ("ncc.fragments", "ncc.pruned_fragments"))))
 _NEWEST_NUMBERED = """
     track_id = track AND left(fragment_id, length(stem)) = stem
     AND substr(fragment_id, length(stem) + 1) ~ '^#[0-9]{1,15}$' ORDER BY last_timestamp DESC LIMIT 1
