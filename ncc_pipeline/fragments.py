@@ -109,12 +109,11 @@ def _starts(column: pl.Series) -> Array:
 
 
 def _grouped(frame: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
-    """Each id's rows together and in order, and where each id starts. Most files need no sort, which is slow."""
+    """The rows by id and time, and where each id starts. Only the tracks that are out of order are sorted."""
+    if not frame["fragment_id"].is_sorted():
+        rows = frame.select("fragment_id").with_row_index().group_by("fragment_id").agg("index").sort("fragment_id")
+        frame = frame[rows["index"].explode()]
     starts = _starts(frame["fragment_id"])
-    if 4 * len(starts) > frame.height or not frame["fragment_id"].gather(starts).is_unique().all():
-        rows = frame.select("fragment_id").with_row_index().group_by("fragment_id", maintain_order=True).agg("index")
-        frame = frame[rows["index"].explode(empty_as_null=False)]
-        starts = _starts(frame["fragment_id"])
     times = frame["timestamp"].to_numpy()
     rises = np.append(True, times[1:] > times[:-1])[: len(times)]
     rises[starts] = True

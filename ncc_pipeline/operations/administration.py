@@ -3,6 +3,7 @@
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import DatabaseUnavailableError, NccError
+from ncc_pipeline.operations.retention import fragment_age
 from ncc_pipeline.pipeline.notices import Warner
 from ncc_pipeline.pipeline.table import intake
 from ncc_pipeline.store import locks, streams
@@ -22,9 +23,20 @@ def drop_stream(database: Database, name: str, heir: str | None = None) -> None:
         with locks.reading_table(connection, name):
             if heir is not None:
                 locks.lock_for_loading(connection, name)
-                handing_over.hand_over(connection, streams.get(connection, name), streams.get(connection, heir))
+                old = streams.get(connection, name)
+                handing_over.hand_over(connection, old, streams.get(connection, heir))
+                _inherit_retention(connection, old, streams.get(connection, heir))
             streams.drop(connection, name)
             connection.commit()
+
+
+def _inherit_retention(connection: sa.Connection, old: Stream, heir: Stream) -> None:
+    """It was the source's retention that said whether fragments go, and that must not shorten or end unseen."""
+    longest = old.settings.retention and max(old.settings.retention, heir.settings.retention or 0.0)
+    heir = streams.change_settings(connection, heir, heir.settings.model_copy(update={"retention": longest}))
+    if (age := fragment_age(heir)) != fragment_age(old):
+        kept = "for ever" if age is None else f"for {age:,.0f} s"
+        Warner().warn(heir.name, f"By its own settings, fragments are now kept {kept}. `ncc stream set` changes that.")
 
 
 def set_paused(database: Database, name: str, paused: bool) -> None:

@@ -1,11 +1,13 @@
 """Creating a stream, and changing its settings or its table."""
 
 import logging
+import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
@@ -19,7 +21,7 @@ from ncc_pipeline.pipeline.table.feed import IDLE, LOOK_BACK, Feed, check_sample
 from ncc_pipeline.settings import FREE_TO_CHANGE, Settings, chosen, given, on_a_map
 from ncc_pipeline.store import locks, streams
 from ncc_pipeline.store.database import Database, connect, in_our_words
-from ncc_pipeline.store.input import user_tables
+from ncc_pipeline.store.input import read_minutes, user_tables
 from ncc_pipeline.store.streams import Stream
 from ncc_pipeline.times import Instant, epoch_seconds
 
@@ -124,7 +126,7 @@ def change_stream(
 def _read_to_its_end(connection: sa.Connection, name: str) -> None:
     """The table that a stream leaves, unless that is gone."""
     with suppress(NccError), in_our_words():
-        intake.take_in(connection, name, Warner().warn)
+        intake.take_in(connection, name, Warner().warn, late_until=math.inf)
 
 
 def _changed(settings: Settings, changes: Mapping[str, Any]) -> Settings:
@@ -183,11 +185,13 @@ def _changed_feed(connection: sa.Connection, stream: Stream, table: TableChanges
         columns = {field: column for field, column in columns.items() if column not in table.columns.values()}
         reading = asked | table.reading | {"columns": columns | spelled_out(table.columns)}
         feed = recognise(connection, name, reading, {"preset": stream.settings.preset, "units": stream.settings.units})
-        feed = replace(feed, given=None if old.given is None or feed.given is None else old.given)
+        if feed.given is not None:  # it is empty, so its first rows are yet to be checked
+            feed = replace(feed, given=list(Settings.model_fields) if old.given is None else old.given)
         if stream.fed_through is not None and (feed.layout.geometry == DEGREES) != (old.layout.geometry == DEGREES):
             raise NccError(f"of the tables {old.table} and {feed.table}, only one is in degrees; make a new stream")
         if stream.feed and not old.reading:
             feed = replace(feed, reading={}, trusted_before=old.trusted_before) if feed.columns == old.columns else feed
+        _warn_of_other_rows(connection, stream, feed)
         # The account stays, so that only the minutes that differ from the old table's are read.
         streams.update(connection, stream.name, fed_through=None)
     return replace(
@@ -196,6 +200,18 @@ def _changed_feed(connection: sa.Connection, stream: Stream, table: TableChanges
         idle=old.idle if table.idle is None else table.idle,
         look_back=old.look_back if table.look_back is None else table.look_back,
     )
+
+
+def _warn_of_other_rows(connection: sa.Connection, stream: Stream, feed: Feed) -> None:
+    minutes = feed.rows(connection).minutes(connection, 0.0, stream.fed_through or 0.0)
+    both = read_minutes.beside(connection, stream.name, minutes.head(-1))  # the last may have been cut short
+    if other := both.filter("differs", pl.col("rows") >= pl.col("rows_read"))["rows"].sum():
+        Warner().warn(
+            stream.name,
+            f"{feed.table} has {other:,} rows, in the time that was read already, that differ from those read then."
+            " Any with another time or id will be taken in beside the stored ones."
+            " For a clean start, make a new stream.",
+        )
 
 
 def _attach(connection: sa.Connection, stream: Stream, feed: Feed) -> None:

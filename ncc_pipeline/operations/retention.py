@@ -52,7 +52,7 @@ def plan(database: Database, name: str, before: float, *, results: Results) -> P
         counts = pruning.count(connection, _family(members), min(before, safe), _losing_results(members, results))
         if safe >= before:
             return Pruning(before, *counts, None)
-        if slowest.paused:
+        if slowest.paused and (slowest.name != name or all(member.paused for member in members)):
             return Pruning(safe, *counts, _held_by_a_pause(slowest))
         return Pruning(
             safe, *counts, f"Trajectories that are open, and what stream {slowest.name!r} has yet to take in, stay."

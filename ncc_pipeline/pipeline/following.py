@@ -24,7 +24,7 @@ def follow(database: Database, stream: str, every: float, batch_size: int = BATC
     """Yield the summary of each round that had work, without end. Between rounds it holds no lock or session."""
     memory, lost, next_check = Memory(), False, 0.0
     with connect(database) as connection:
-        if streams.find(connection, stream) is None and stream not in streams.names(connection):
+        if (found := streams.find(connection, stream)) is None and stream not in streams.names(connection):
             log.warning("There is no stream %r yet; waiting for its first fragment.", stream)
     while True:
         started = monotonic()
@@ -32,7 +32,12 @@ def follow(database: Database, stream: str, every: float, batch_size: int = BATC
             if lost:
                 revive(database)
             with connect(database) as connection:
-                if found := streams.find(connection, stream):
+                was_there, found = found is not None, streams.find(connection, stream)
+                if was_there and not found:
+                    log.warning(
+                        "Stream %r was dropped; waiting for it to start anew. Follow its heir, if it has one.", stream
+                    )
+                if found:
                     intake.take_in_or_warn(connection, found.source, memory.warner.warn)
                     if started >= next_check:  # an idle stream has no run to tell of rows that cannot be read
                         notices.tell(connection, found, memory.warner, notices.recent(found))

@@ -79,6 +79,16 @@ def test_an_heir_keeps_what_was_pruned_and_goes_on_with_the_names(db):
     assert (checkup(db, "new").problems, checkup(db, "new").warnings) == ([], [])
 
 
+@pytest.mark.parametrize(
+    ("old", "own", "kept"), [(DAY, 100, DAY), (DAY, None, DAY), (100, DAY, DAY), (None, 100, None)]
+)
+def test_an_heir_keeps_fragments_for_as_long_as_they_were_kept(db, old, own, kept):
+    ncc.create_stream(db, "default", keeping(retention=old))
+    ncc.create_stream(db, "new", keeping(retention=own), source="default")
+    drop_stream(db, "default", heir="new")
+    assert get_stream(db, "new").settings == keeping(retention=kept)
+
+
 def test_a_paused_source_stops_neither_the_feed_nor_the_retention_and_loses_nothing(db, tmp_path):
     settings, days = keeping(retention=DAY), [cars(5, at=day * DAY) for day in range(5)]
     table = fed(db, settings=settings)

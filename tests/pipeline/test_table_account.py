@@ -123,6 +123,66 @@ def test_a_change_of_class_alone_is_seen(db):
     assert (db.sql(classes), checkup(db).problems) == ([("bus",), ("bus",)], [])
 
 
+def test_another_object_never_takes_the_place_of_a_stored_one(db):
+    table = fed(db)
+    table.write(cars(60))
+    ncc.run(db, final=True)
+    table.trim(START + 177)
+    db.sql("UPDATE lab.points SET y = y + 500 WHERE fragment_id = '60'")
+    ncc.run(db, final=True)
+    assert "stored already" in checkup(db).warnings[0]
+    table.trim()
+    table.write(cars(5).with_columns(pl.col("y") + 1))
+    with pytest.raises(ncc.NccError, match="started again"):
+        ncc.run(db, final=True)
+    db.assert_equals_clean_run(cars(60))
+
+
+def test_an_update_in_a_minute_that_was_partly_trimmed_is_reported(db):
+    table = fed(db)
+    table.write(cars(100))
+    ncc.run(db, final=True)
+    table.trim(START + 1)
+    db.sql("UPDATE lab.points SET y = y + 2 WHERE fragment_id = '5'")
+    assert checkup(db).table["behind_look_back"] == 11
+    run_the_advised_backfill(db)
+    assert db.value("SELECT y[1] FROM ncc.fragments WHERE fragment_id = '5'") == 8
+
+
+def test_arrays_of_unequal_length_are_refused(db):
+    db.sql("CREATE SCHEMA lab; CREATE TABLE lab.tracks (id text, t float8[], x float8[], y float8[])")
+    db.sql("INSERT INTO lab.tracks VALUES ('a', '{1,2,3}', '{0,60}', '{6,6,6}'), ('b', '{1,2}', '{0,60}', '{6,6}')")
+    ncc.create_stream(db, "default", table="lab.tracks")
+    ncc.run(db, final=True)
+    assert (names(db), "differ in length" in checkup(db).warnings[0]) == (["b"], True)
+
+
+def test_the_first_rows_of_a_table_that_was_empty_are_checked(db):
+    table = fed(db, time_unit="ms")
+    table.write(cars(3).with_columns(pl.col("timestamp") * 1000))
+    ncc.run(db, final=True)
+    seconds = UserTable(db, name="lab.next")
+    change_stream(db, "default", {}, TableChanges(seconds.name))
+    seconds.write(line("new", 100, 105))
+    with pytest.raises(ncc.NccError, match="--time-unit s"):
+        ncc.run(db)
+    change_stream(db, "default", {}, TableChanges(time_unit="s"))
+    assert ncc.run(db, final=True).fragments == 1
+    db.sql("ALTER TABLE lab.next ALTER timestamp TYPE real")
+    with pytest.raises(ncc.NccError, match="six digits"):
+        ncc.create_stream(db, "coarse", table="lab.next")
+
+
+def test_moving_on_takes_the_late_rows_along_and_warns_of_rows_at_other_times(db, caplog):
+    table = fed(db)
+    table.write(cars(100))
+    ncc.run(db, final=True)
+    table.write(line("late", 0, 5, y=90))
+    db.sql("CREATE VIEW lab.shifted AS SELECT fragment_id, timestamp - 3600 AS timestamp, x, y FROM lab.points")
+    change_stream(db, "default", {}, TableChanges("lab.shifted"))
+    assert ("late" in names(db), "make a new stream" in caplog.text) == (True, True)
+
+
 def in_metres():
     return traffic(24, 200).points.select(
         "fragment_id", "timestamp", x_m=pl.col("x") * 0.3048, y_m=pl.col("y") * 0.3048

@@ -17,7 +17,7 @@ SLOWEST_STEP = 20.0  # seconds between two points
 _SUDDEN = 5.0  # times the steps on both sides
 _HAND_OVER_SECONDS, _HAND_OVER_FEET = 1.0, 8.0  # across its way, for an id that goes on in the next camera
 _BACKWARDS = -0.7  # a cosine
-_FEET_IN_A_DEGREE = 111_000 / 0.3048
+FEET_IN_A_DEGREE = 111_000 / 0.3048
 _FEW_JUMPS = 0.1  # of the steps; with more, two objects take turns
 
 
@@ -95,7 +95,7 @@ def _lengths(fragments: Fragments, settings: Settings) -> tuple[Array, Array]:
     """Per fragment, a unit of x and one of y in feet, or for boxes in their own size."""
     points, starts = fragments.points, fragments.spans[:, 0]
     if fragments.table["degrees"].any():
-        return np.cos(np.radians(points[Y, starts])) * _FEET_IN_A_DEGREE, np.full(len(starts), _FEET_IN_A_DEGREE)
+        return np.cos(np.radians(points[Y, starts])) * FEET_IN_A_DEGREE, np.full(len(starts), FEET_IN_A_DEGREE)
     if not preset_of(settings).boxes:
         return (np.full(len(starts), 1 / one_foot(settings)),) * 2
     sizes = fragments.table.select(pl.max_horizontal("length", "width").fill_null(settings.box_height).clip(1e-9))

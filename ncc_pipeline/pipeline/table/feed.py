@@ -25,6 +25,7 @@ IDLE, LOOK_BACK = 5.0, 60.0  # seconds
 
 _SAMPLE = 5000  # points
 _PLURALS = ("timestamps", "xs", "ys", "lengths", "widths")
+_GREATEST_REAL = 1e6  # seconds, which a real holds to a sixteenth
 _GREATEST_TIME = 9e18  # in any unit; a bigint holds it
 
 
@@ -84,7 +85,9 @@ class Feed:
 
     def screened(self, points: pl.DataFrame, settings: Settings, tally: Tally) -> pl.DataFrame:
         """The usable ones, in the stream's units, with `track_id` for their id and a column for every attribute."""
-        batch = _typed(points).with_columns(pl.col("fragment_id").alias(ROW))
+        if (ragged := points.filter(pl.col("is_ragged"))).height:
+            tally.refuse("arrays that differ in length", ragged.height, f"id {ragged['fragment_id'][0]}")
+        batch = _typed(points.filter(~pl.col("is_ragged"))).with_columns(pl.col("fragment_id").alias(ROW))
         rows = screen(batch, self.layout, tally, settings.units, ["minute"]).rename({"fragment_id": "track_id"})
         absent = [name for name in ATTRIBUTES if name not in rows]
         return rows.with_columns(
@@ -124,8 +127,10 @@ def recognise(connection: sa.Connection, name: str, asked: Mapping[str, Any], gi
 
 def check_sample(connection: sa.Connection, feed: Feed, settings: Settings) -> None:
     """Refuse what a file with these rows would be refused for."""
-    points = user_tables.find(connection, feed.table).sample(connection, feed.columns, _SAMPLE)
-    rows = feed.screened(points, settings, Tally())
+    table, clock = user_tables.find(connection, feed.table), feed.columns[feed.layout.clock]
+    rows = feed.screened(table.sample(connection, feed.columns, _SAMPLE), settings, Tally())
+    if table.types[clock].startswith("real") and (rows["timestamp"] > _GREATEST_REAL).any():
+        raise NccError(f"the column {clock!r} is a `real`, whose six digits cannot hold its times; make it a float8")
     if rows.height:
         check_units(rows.rename({"track_id": "fragment_id"}), feed.layout, boxes=preset_of(settings).boxes)
     if feed.has_overlap(rows):
@@ -163,5 +168,5 @@ def _layout(connection: sa.Connection, table: UserTable, options: ReadOptions) -
 
 def _typed(points: pl.DataFrame) -> pl.DataFrame:
     """PostgreSQL writes numbers in one way only, so there is nothing to guess."""
-    texts = [name for name in points.columns if name.startswith(columns.TEXT_FIELDS) or name == "minute"]
+    texts = [name for name in points.columns if name.startswith(columns.TEXT_FIELDS) or name in ("minute", "is_ragged")]
     return points.with_columns(pl.exclude(texts).cast(pl.Float64, strict=False))

@@ -16,7 +16,7 @@ import sqlalchemy as sa
 
 from ncc_pipeline.errors import DatabaseUnavailableError, NccError, StreamBusyError
 from ncc_pipeline.formats.assembly.points import Tally
-from ncc_pipeline.pipeline.table.feed import Feed, recognise
+from ncc_pipeline.pipeline.table.feed import Feed, check_sample, recognise
 from ncc_pipeline.pipeline.table.tracks import Tracks, periods
 from ncc_pipeline.settings import Settings
 from ncc_pipeline.store import locks, streams
@@ -30,6 +30,7 @@ _AHEAD = 86_400.0  # seconds that a final run reads past the server's clock; a l
 _LEAP = 600.0  # seconds
 _MOST_LONE_MINUTES = 10
 _A_FEW_IDS = 3
+_RIVAL = "an id that is stored already, far from there, at that time"
 _AFTER_THE_PRUNE = "a time that was pruned before they came"
 
 Period = tuple[float, float]
@@ -98,7 +99,7 @@ def take_in(
 
         wanted = _wanted(tracks, window, minutes, again or (None if late_until is None else (0.0, late_until)), again)
         for stretch in wanted.with_columns(part=pl.col("points").cum_sum() // _POINTS_AT_ONCE).partition_by("part"):
-            rows, end = _read(tracks, stretch, window.until, warn), stretch["last"][-1]
+            rows, end = _read(tracks, stretch, window, warn), stretch["last"][-1]
             tracks.absorb(rows, ended_by if end == wanted["last"][-1] else min(ended_by, end - feed.idle), growing_from)
             feed = replace(feed, overlapping=feed.overlapping or feed.has_overlap(rows))
             reached = {"fed_through": min(end, frontier)} if frontier is not None and end >= window.since else {}
@@ -130,7 +131,7 @@ def take_in_or_warn(connection: sa.Connection, name: str, warn: Warn, *, wait: b
 
 
 def unreadable(name: str, error: NccError) -> str:
-    return f"Its table cannot be read: {error}. If it has moved: ncc stream set {shlex.quote(name)} --table NAME"
+    return f"Its table cannot be read: {error}. To read another: ncc stream set {shlex.quote(name)} --table NAME"
 
 
 def _wanted(
@@ -159,6 +160,7 @@ def _with_layout(connection: sa.Connection, source: Stream) -> Stream:
         return source
     given = {name: getattr(source.settings, name) for name in old.given}
     feed = replace(recognise(connection, old.table, old.asked, given), idle=old.idle, look_back=old.look_back)
+    check_sample(connection, feed, Settings(**feed.layout.settings_with(given)))
     if feed.layout.settings != old.layout.settings:
         settings = Settings(**feed.layout.settings_with(given))
         for member in streams.family(connection, source.name):
@@ -182,15 +184,15 @@ def _frontier(tracks: Tracks, minutes: pl.DataFrame) -> float | None:
     return previous
 
 
-def _read(tracks: Tracks, minutes: pl.DataFrame, until: float, warn: Warn) -> pl.DataFrame:
+def _read(tracks: Tracks, minutes: pl.DataFrame, window: Window, warn: Warn) -> pl.DataFrame:
     """The usable rows of these minutes, which are entered in the account."""
     connection, source, tally = tracks.connection, tracks.source, Tally()
     # Where the results are gone too, nothing tells a row that was taken in from one that was not.
     was_read = (pl.col("rows_read") > 0) | (pl.col("last") < tracks.feed.trusted_before)
     readable = minutes.filter(~was_read | (pl.col("last") >= source.forgotten_before))["minute"]
-    spans = [(since, min(end, until)) for since, end in periods(readable)] or [(0.0, 0.0)]
+    spans = [(since, min(end, window.until)) for since, end in periods(readable)] or [(0.0, 0.0)]
     points = pl.concat(tracks.table.read(connection, *span) for span in spans)
-    rows = tracks.usable(points, tally)
+    rows = _but_for_rivals(tracks, tracks.usable(points, tally), window, tally)
 
     minute = pl.col("minute")
     read, usable = (
@@ -203,12 +205,28 @@ def _read(tracks: Tracks, minutes: pl.DataFrame, until: float, warn: Warn) -> pl
     return rows.filter(~is_forgotten)
 
 
+def _but_for_rivals(tracks: Tracks, rows: pl.DataFrame, window: Window, tally: Tally) -> pl.DataFrame:
+    """A row may correct a stored point. It may not put another object in its place, as the table may have lost that."""
+    seen = tracks.source.fed_through
+    found = tracks.contradicting(rows.filter(pl.col("timestamp") <= (math.inf if seen is None else seen)))
+    if found.height and seen is not None and (window.newest or 0.0) < seen - tracks.feed.look_back:
+        raise NccError(
+            f"the time in {tracks.feed.table} has started again, and the id {found['track_id'][0]!r} is at another"
+            " place than it was then; give each recording a stream of its own"
+        )
+    kept = rows.join(found.filter("is_far"), ["track_id", "minute"], "anti")
+    if kept.height < rows.height:
+        tally.refuse(_RIVAL, rows.height - kept.height, f"id {found.filter('is_far')['track_id'][0]}")
+    return kept
+
+
 def _enter(tracks: Tracks, minutes: pl.DataFrame, tally: Tally, warn: Warn) -> None:
     """Record minutes as read, and tell of the rows in them that were refused."""
     source, gained, before = tracks.source, pl.col("rows") - pl.col("rows_read"), pl.col("refused")
     is_pruned = (pl.col("last") < source.fixed_before) | (pl.col("first") < source.forgotten_before)
     came_late = is_pruned & pl.col("differs") & (gained >= 0) & (pl.col("last") >= tracks.feed.trusted_before)
-    reasons = [f"{reason} (first: {tally.examples[reason]})" for reason, _ in tally.refused.most_common(1)]
+    commonest = [reason for reason, _ in tally.refused.most_common(1)]
+    reasons = [f"{reason.partition(' (see')[0]} (first: {tally.examples[reason]})" for reason in commonest]
     refused = pl.when(came_late).then(before + gained.clip(1)).when(is_pruned).then(before).otherwise("unusable")
     account = minutes.with_columns(
         refused=refused,

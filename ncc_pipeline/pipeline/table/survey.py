@@ -63,7 +63,10 @@ def survey(connection: sa.Connection, source: Stream, most: float = math.inf) ->
     except DatabaseUnavailableError:
         raise
     except NotPermittedError:
-        return Survey(feed.table, warnings=[f"This role may not read the table {feed.table}, so that is not checked."])
+        return Survey(
+            feed.table,
+            warnings=[f"This role may not read the table {feed.table}, so that is not checked. Grant it SELECT."],
+        )
     except NccError as error:
         return Survey(feed.table, problems=[unreadable(source.name, error)])
     if found.refused:
@@ -132,7 +135,7 @@ def _look_behind(found: Survey, tracks: Tracks, window: Window, most: float) -> 
     if found.behind_look_back:
         command = f"ncc backfill --stream {shlex.quote(source.name)} --from {60 * first} --to {60 * last + 60}"
         found.problems.append(
-            f"{found.behind_look_back:,} rows of its table came, or changed, behind the look-back."
+            f"At least {found.behind_look_back:,} rows of its table came, or changed, behind the look-back."
             f" To take them in: {command}"
         )
 

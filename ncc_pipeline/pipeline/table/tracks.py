@@ -11,13 +11,14 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.formats.assembly.identities import longest_absence
+from ncc_pipeline.formats.assembly.identities import FEET_IN_A_DEGREE, longest_absence
 from ncc_pipeline.formats.assembly.points import REPAIRED, Tally, into_fragments
 from ncc_pipeline.formats.layouts import DEGREES, POSITION
 from ncc_pipeline.fragments import ATTRIBUTES, TEXTS, Fragments, concatenated_ranges
 from ncc_pipeline.pipeline.loading import adopt_map
 from ncc_pipeline.pipeline.naming import with_free_names
 from ncc_pipeline.pipeline.table.feed import Feed
+from ncc_pipeline.settings import one_foot
 from ncc_pipeline.store import locks
 from ncc_pipeline.store.input import held_rows, stored_fragments, uses
 from ncc_pipeline.store.input.held_rows import MINUTE
@@ -26,6 +27,7 @@ from ncc_pipeline.store.streams import Stream
 
 _INSTANT = ["track_id", "timestamp"]
 _CHANNELS = ("length", "width", "confidence")  # of a box, after its time and place
+_ANOTHER_OBJECT = 50.0  # feet or pixels
 _FIRST, _LAST = pl.col("first_timestamp"), pl.col("last_timestamp")
 
 
@@ -90,12 +92,32 @@ class Tracks:
 
     def unknown(self, rows: pl.DataFrame) -> pl.DataFrame:
         """Those of these usable rows that are neither held nor in a fragment, stored or pruned."""
-        rows = _without(rows, held_rows.of_tracks(self.connection, self.source.name, rows), _INSTANT)
+        rows, known = self._beside_the_known(rows)
+        return _without(rows, known, [*_INSTANT, *self._axes])
+
+    def contradicting(self, rows: pl.DataFrame) -> pl.DataFrame:
+        """By `track_id` and `minute`, where these usable rows put an object at another place than is known.
+
+        It `is_far` if that is too far, for most of the minute, to be a correction.
+        """
+        rows, known = self._beside_the_known(rows)
+        both = rows.join(known, [*_INSTANT, "sensor"], nulls_equal=True, suffix="_known")
+        apart = pl.max_horizontal((pl.col(axis) - pl.col(f"{axis}_known")).abs() for axis in self._axes)
+        nearest = both.group_by(*_INSTANT, "minute").agg(apart=apart.min())
+        far = _ANOTHER_OBJECT * (1 / FEET_IN_A_DEGREE if self._axes == DEGREES else one_foot(self.source.settings))
+        found = nearest.group_by("track_id", "minute").agg(pl.max("apart"), is_far=pl.median("apart") > far)
+        return found.filter(pl.col("apart") > 0)
+
+    def _beside_the_known(self, rows: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        """The rows that are not held as they are, nor pruned; and the held and stored points of their tracks."""
+        connection, like = self.connection, self.no_rows()
+        held = held_rows.around(connection, self.source.name, rows.select(like.columns))
+        rows = _without(rows, held, [*_INSTANT, *self._axes])
         if rows.is_empty():
-            return rows
+            return rows, like
         found = self._near(rows, 0.0)
-        stored = self._as_rows(stored_fragments.by_id(self.connection, self.source, found["fragment_id"]), found)
-        return _without(_outside(rows, found.filter(pl.col("kind") != "stored")), stored, _INSTANT)
+        stored = self._as_rows(stored_fragments.by_id(connection, self.source, found["fragment_id"]), found)
+        return _outside(rows, found.filter(pl.col("kind") != "stored")), pl.concat([held, stored.select(like.columns)])
 
     def _goes_on(self, after: float) -> pl.Expr:
         """A fragment with a wrong date would never end. Once stored, it waits or is rejected like any other."""

@@ -51,7 +51,10 @@ class UserTable:
     def points(
         self, connection: sa.Connection, columns: Mapping[str, str], minute: sql.Composable, choice: sql.Composable
     ) -> pl.DataFrame:
-        """Instants become epoch seconds. Numbers come by way of text, as in a file, so that a `real` 0.1 is 0.1."""
+        """Instants become epoch seconds. Numbers come by way of text, as in a file, so that a `real` 0.1 is 0.1.
+
+        A point `is_ragged` if the arrays of its row differ in length, so that nothing says which values go together.
+        """
         values, shown = [], []
         for field, column in columns.items():
             kind, name = self.types[column], sql.Identifier(field)
@@ -59,10 +62,24 @@ class UserTable:
             values.append(value.format(sql.Identifier(column), name))
             form = "extract(epoch FROM {})::float8" if kind.removesuffix("[]") in _INSTANTS else "{}::text"
             shown.append(sql.SQL(form).format(name))
-        query = sql.SQL("COPY (SELECT minute, {} FROM (SELECT {} AS minute, {} FROM {} {}) points) TO STDOUT CSV")
-        copy = query.format(sql.SQL(", ").join(shown), minute, sql.SQL(", ").join(values), self.identifier, choice)
-        text = ",".join(["minute", *columns]).encode() + b"\n" + bulk.copy_out(connection, copy)
-        return pl.read_csv(io.BytesIO(text), infer_schema=False).cast({"minute": pl.Int64})
+        arrays = [sql.Identifier(column) for column in columns.values() if self.types[column].endswith("[]")]
+        lengths = sql.SQL(", ").join(sql.SQL("cardinality({})").format(array) for array in arrays) if arrays else 0
+        copy = sql.SQL("""
+            COPY (SELECT minute, is_ragged::int, {shown} FROM (
+                SELECT {minute} AS minute, least({lengths}) <> greatest({lengths}) AS is_ragged, {values}
+                FROM {table} {choice}
+            ) points) TO STDOUT CSV
+        """).format(
+            shown=sql.SQL(", ").join(shown),
+            values=sql.SQL(", ").join(values),
+            table=self.identifier,
+            minute=minute,
+            lengths=lengths,
+            choice=choice,
+        )
+        text = ",".join(["minute", "is_ragged", *columns]).encode() + b"\n" + bulk.copy_out(connection, copy)
+        points = pl.read_csv(io.BytesIO(text), infer_schema=False)
+        return points.with_columns(pl.col("minute").cast(pl.Int64), pl.col("is_ragged").eq_missing("1"))
 
 
 def find(connection: sa.Connection, name: str) -> UserTable:
