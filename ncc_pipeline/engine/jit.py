@@ -16,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -26,7 +27,7 @@ _SHARE = 500  # fragments: enough to be worth a thread, and few enough that the 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it where some folder is writable."""
     # Numba checks a cached kernel against its own file only, not against those of the kernels it
-    # calls. The name is part of the cache key, so let it stand for all kernels of the folder.
+    # calls. The name is part of the cache key, so let it stand for all kernels of the folder and the one above.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
     compiled = numba.njit(function, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
     with suppress(RuntimeError, OSError):  # with nowhere to write, each process compiles for itself
@@ -46,6 +47,11 @@ def step(function: Function) -> Function:
     return cast(
         Function, numba.njit(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, error_model="numpy")
     )
+
+
+def inlined(function: Function) -> Function:
+    """A step that is too short, and called too often, to be worth a call. Python can run it too, also on arrays."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, error_model="numpy")(function))
 
 
 def in_parallel(work: Callable[[int, int], Result], start: int, stop: int) -> list[Result]:
@@ -69,7 +75,7 @@ def _temporary_cache() -> str:
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    sources = (path.read_bytes() for path in sorted([*folder.glob("*.py"), *folder.parent.glob("*.py")]))
     return hashlib.sha256(b"".join(source for source in sources if b"engine.jit" in source)).hexdigest()[:12]
 
 

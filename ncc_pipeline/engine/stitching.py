@@ -1,6 +1,8 @@
 """The whole engine on fragments in memory. The result is that of a stream whose horizon is long enough."""
 
 import logging
+import os
+from concurrent.futures import ThreadPoolExecutor
 
 import polars as pl
 
@@ -12,7 +14,7 @@ from ncc_pipeline.engine.calibration.loop import calibrate_fragments
 from ncc_pipeline.engine.preparation.projection import on_the_map
 from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.engine.reconstruction.sampling import to_points
-from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
+from ncc_pipeline.engine.reconstruction.trajectories import in_shares, reconstruct
 from ncc_pipeline.engine.warm_up import compiling_ahead
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import UNTRACKED, Fragments
@@ -64,7 +66,13 @@ def stitch_fragments(fragments: Fragments, settings: Settings, link_cost: LinkCo
         log.warning(misfit)
     included = links.select("fragment_id", "trajectory_id", "first_timestamp", link_confidence="confidence")
     members = usable.table.join(included.drop_nulls("trajectory_id"), on="fragment_id")
-    pieces = reconstruct(usable.with_table(members), {}, settings)
+
+    def fit(share: pl.DataFrame) -> tuple[pl.DataFrame, pl.DataFrame]:
+        pieces = reconstruct(usable.with_table(share).copied(), {}, settings)
+        return pieces.table, to_points([pieces], settings)
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        pieces, points = map(pl.concat, zip(*pool.map(fit, in_shares(members) or [members])))
     chains = members.group_by("trajectory_id").agg(
         pl.col("first_timestamp").min(),
         pl.col("last_timestamp").max(),
@@ -74,7 +82,7 @@ def stitch_fragments(fragments: Fragments, settings: Settings, link_cost: LinkCo
         least_confidence=pl.col("link_confidence").min(),
         provisional=False,
     )
-    fits = pieces.table.group_by("trajectory_id").agg(
+    fits = pieces.group_by("trajectory_id").agg(
         pl.col("points").sum(),
         pl.col("fitted").all(),
         residual=(pl.col("squares").sum() / pl.col("observations").sum()).sqrt(),
@@ -83,6 +91,6 @@ def stitch_fragments(fragments: Fragments, settings: Settings, link_cost: LinkCo
     return Stitched(
         links.select(LINKS.names()),
         trajectories.select(TRAJECTORIES.names()).cast(TRAJECTORIES),
-        to_points([pieces], settings),
+        points,
         trajectories.select("trajectory_id", "object_class").drop_nulls(),
     )

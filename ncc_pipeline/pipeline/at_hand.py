@@ -10,7 +10,7 @@ import polars as pl
 import sqlalchemy as sa
 
 from ncc_pipeline.engine.reconstruction.sampling import Pieces
-from ncc_pipeline.engine.reconstruction.trajectories import reconstruct
+from ncc_pipeline.engine.reconstruction.trajectories import in_shares, reconstruct
 from ncc_pipeline.fragments import Fragments, T
 from ncc_pipeline.store.results import pieces
 from ncc_pipeline.store.streams import Stream
@@ -18,7 +18,6 @@ from ncc_pipeline.store.streams import Stream
 WORTHWHILE = 2000  # fragments in a batch; fewer are as quickly read again
 
 _BATCHES = 3
-_SHARE = 300_000  # points
 
 
 @dataclass
@@ -40,15 +39,14 @@ class AtHand:
         held = pl.concat(each.table.with_columns(batch=place) for place, each in enumerate(batches))
         since = min(each.points[T, each.spans[:, 0]].min(initial=math.inf) for each in batches)
         members = pieces.without_points(connection, stream.name, since, open_too=last).join(held, "fragment_id", "left")
-        members = members.filter(pl.col("batch").is_not_null().all().over("trajectory_id")).sort("trajectory_id")
-        members = members.with_columns(share=(pl.col("stop") - pl.col("start")).cum_sum() // _SHARE)
+        members = members.filter(pl.col("batch").is_not_null().all().over("trajectory_id"))
 
         def fit(table: pl.DataFrame) -> Pieces:
             parts = [each.with_table(table.filter(batch=place)).copied() for place, each in enumerate(batches)]
             return reconstruct(Fragments.concatenated(parts), {}, stream.settings)
 
         pool = ThreadPoolExecutor(os.cpu_count())
-        self._fitting = pool.map(fit, members.with_columns(pl.max("share").over("trajectory_id")).partition_by("share"))
+        self._fitting = pool.map(fit, in_shares(members))
         pool.shutdown(wait=False)
         if last:
             self._write(connection, stream, run)

@@ -1,11 +1,12 @@
 """Measurements of many fragments at once, in NumPy. Each depends on its own fragment alone."""
 
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from ncc_pipeline.engine.jit import inlined
 from ncc_pipeline.engine.models.interface import Summaries
 from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges, first_at_least, in_blocks
 
@@ -121,8 +122,14 @@ def class_codes(fragments: Fragments) -> Array:
     return names.replace_strict(codes, default=NO_CLASS, return_dtype=pl.Int64).to_numpy()
 
 
-def student(miss: Array, variance: Array | float, freedom: Array | float) -> Array:
-    """The log density of Student's t. Its constant is within 1% from one degree of freedom up."""
-    constant = np.log(0.3989 * (4 * freedom + 0.48) / (4 * freedom + 1.58))
-    density: Array = constant - np.log(variance) / 2 - (freedom + 1) / 2 * np.log1p(miss**2 / (freedom * variance))
-    return density
+@inlined
+def student_peak(freedom: Any) -> Any:
+    """The density of Student's t at 0, to within 1% from one degree of freedom up."""
+    return 0.3989 * (4 * freedom + 0.48) / (4 * freedom + 1.58)
+
+
+@inlined
+def student(miss: Any, variance: Any, freedom: Any) -> Any:
+    """The log density of Student's t."""
+    constant = np.log(student_peak(freedom))
+    return constant - np.log(variance) / 2 - (freedom + 1) / 2 * np.log1p(miss**2 / (freedom * variance))

@@ -31,22 +31,37 @@ Pricing = Callable[[Pairs], list[tuple[Pairs, Array]]]
 def candidates_of(
     summaries: Summaries, first_new: int, settings: Settings, limits: Limits, pricing: Pricing, duplicate_below: float
 ) -> Array:
-    times, first, last = (np.array(summaries.outlines[name]) for name in ("time", "first", "last"))
-    slack = max((abs(sensor.time) for sensor in settings.sensors), default=0.0)
-    oldest = np.searchsorted(times, np.maximum(times - horizon(settings), first - settings.max_gap - slack))
+    first, last = (np.array(summaries.outlines[name]) for name in ("first", "last"))
 
-    def find(rows: Array) -> Array:
-        counts = np.maximum(rows - oldest[rows], 0)
+    def price(rows: Array, oldest: Array) -> Array:
+        counts = np.maximum(rows - oldest, 0)
         earlier, later = concatenated_ranges(rows - counts, rows), np.repeat(rows, counts)
         gap, after = first[later] - last[earlier], first[later] >= first[earlier]
         contains = first[later] <= first[earlier]  # by a corrected clock, the earlier may still end a moment later
         inner = np.where(after & (last[later] <= last[earlier]), later, np.where(contains, earlier, LINK))
         pairs = Pairs(earlier, later, gap, inner).where(gap <= settings.max_gap)
-        return _cheapest(joined([_records(*priced) for priced in pricing(pairs)]), limits, duplicate_below)
+        return joined([_records(*priced) for priced in pricing(pairs)])
+
+    return cheapest_of(summaries, first_new, settings, limits, price, duplicate_below)
+
+
+def cheapest_of(
+    summaries: Summaries,
+    first_new: int,
+    settings: Settings,
+    limits: Limits,
+    price: Callable[[Array, Array], Array],
+    duplicate_below: float,
+) -> Array:
+    """`price` gives the candidates of some rows, each against those from its oldest possible predecessor on."""
+    times, first = (np.array(summaries.outlines[name]) for name in ("time", "first"))
+    slack = max((abs(sensor.time) for sensor in settings.sensors), default=0.0)
+    oldest = np.searchsorted(times, np.maximum(times - horizon(settings), first - settings.max_gap - slack))
 
     def share(start: int, stop: int) -> Array:
         rows = np.arange(start, stop)
-        return joined([find(some) for some in in_blocks(rows, rows - oldest[rows], _PAIRS_AT_ONCE)])
+        blocks = in_blocks(rows, rows - oldest[rows], _PAIRS_AT_ONCE)
+        return joined([_cheapest(price(some, oldest[some]), limits, duplicate_below) for some in blocks])
 
     return joined(in_parallel(share, first_new, len(times)))
 

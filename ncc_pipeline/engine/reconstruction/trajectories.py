@@ -1,5 +1,7 @@
 """The way into reconstruction."""
 
+import polars as pl
+
 from ncc_pipeline.engine.models.presets import model_of
 from ncc_pipeline.engine.reconstruction import boxes
 from ncc_pipeline.engine.reconstruction.headings import with_headings
@@ -8,6 +10,8 @@ from ncc_pipeline.engine.reconstruction.sampling import Pieces
 from ncc_pipeline.engine.reconstruction.smooth import finished, fit_splines
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.settings import Settings, preset_of
+
+_SHARE = 300_000  # points
 
 
 def reconstruct(members: Fragments, resume: Resume, settings: Settings) -> Pieces:
@@ -22,3 +26,9 @@ def reconstruct(members: Fragments, resume: Resume, settings: Settings) -> Piece
     if preset_of(settings).headings:
         pieces = with_headings(pieces, grid.pieces["seconds"], model.unit)
     return finished(pieces, grid, settings)
+
+
+def in_shares(members: pl.DataFrame) -> list[pl.DataFrame]:
+    """Whole trajectories, in the order of their ids, in shares that are worth a thread and fit its cache."""
+    numbered = members.sort("trajectory_id").with_columns(share=(pl.col("stop") - pl.col("start")).cum_sum() // _SHARE)
+    return numbered.with_columns(pl.max("share").over("trajectory_id")).partition_by("share", include_key=False)

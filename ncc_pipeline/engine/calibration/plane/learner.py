@@ -20,7 +20,7 @@ from ncc_pipeline.engine.calibration.evidence import (
 from ncc_pipeline.engine.calibration.plane import places, ways
 from ncc_pipeline.engine.calibration.signs import units_by_sizes
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
-from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, wiggles
+from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, student, wiggles
 from ncc_pipeline.engine.models.plane import motion
 from ncc_pipeline.engine.models.plane.summary import BRIEF_SECONDS, JITTER, OFFSET, TOP_SPEED
 from ncc_pipeline.fragments import Array, Fragments
@@ -81,13 +81,13 @@ def last_estimates(evidence: Evidence, model: Model) -> Findings:
 def _motions(fragments: Fragments, model: Model, evidence: Evidence | None) -> Findings:
     """By maximum likelihood, from gaps cut into fragments and from the links."""
     before, after = (model.summarise(side) for side in cut_in_two(fragments, *_CUT_GAPS))
-    parts = [motion.misses_of(before.ends[:, TAIL], after.ends[:, HEAD], 0.0)]
+    parts = [_misses(before.ends[:, TAIL], after.ends[:, HEAD], 0.0)]
     classes, weights = [before.outlines["class"]], [np.full(len(before.outlines), 0.5)]
     if evidence:
         chosen, ends = (evidence.gaps > 0) & (evidence.gaps < 2 * _CUT_GAPS[1]), evidence.summaries.ends
         earlier, later = evidence.earlier[chosen], evidence.later[chosen]
         offset = (OFFSET * model.settings.position_noise / model.unit) ** 2
-        parts.append(motion.misses_of(ends[earlier, TAIL], ends[later, HEAD], offset))
+        parts.append(_misses(ends[earlier, TAIL], ends[later, HEAD], offset))
         one, other = (evidence.summaries.outlines["class"][rows] for rows in (earlier, later))
         classes, weights = [*classes, np.where(one == other, one, NO_CLASS)], [*weights, evidence.confidence[chosen]]
     misses = motion.Misses(*(np.concatenate(columns, axis=-1) for columns in zip(*parts)))
@@ -98,13 +98,18 @@ def _motions(fragments: Fragments, model: Model, evidence: Evidence | None) -> F
     found, names = [overall], fragments.table["object_class"].str.strip_chars().str.to_lowercase().drop_nulls()
     for name, count in names.value_counts().sort("count", "object_class", descending=True).head(_MOST_CLASSES).rows():
         own = np.flatnonzero(kinds == class_code(name))
-        fitted = _fitted(misses.take(own), weight[own], overall) if 10 * ENOUGH <= len(own) < len(kinds) else overall
+        some = motion.Misses(*(column[..., own] for column in misses))
+        fitted = _fitted(some, weight[own], overall) if 10 * ENOUGH <= len(own) < len(kinds) else overall
         found.append(fitted.model_copy(update={"object_class": name, "share": rounded(count / len(names))}))
     classed = f"for {len(found) - 1} classes, " if len(found) > 2 else ""
     basis = f"{classed}from {len(classes[0]):,} gaps cut into fragments and {len(weight) - len(classes[0]):,} links"
     speed = found[0].speed
     change = (speed.at_rest + speed.per_speed * float(np.mean(misses.speed))) * 2.0 * model.unit
     return {"motions": Finding(tuple(found), basis), "acceleration_noise": measured(change, len(weight), "pairs")}
+
+
+def _misses(tails: Array, heads: Array, offset_variance: float) -> motion.Misses:
+    return motion.misses_of(tails, heads, offset_variance, heads["t"] - tails["t"])
 
 
 def _fitted(misses: motion.Misses, weights: Array, start: Motion) -> Motion:
@@ -116,7 +121,9 @@ def _fitted(misses: motion.Misses, weights: Array, start: Motion) -> Motion:
         logs = np.clip(np.log(np.maximum(initial, 1e-9)), _LOWEST, _HIGHEST)
 
         def misfit(trial: Array, which: int = which, used: Array = used, logs: Array = logs) -> float:
-            likelihood = (weights * motion.log_density(misses, which, np.exp(trial) * used)).sum()
+            spread = np.exp(trial) * used
+            variance = motion.variance_of(misses, which, spread, 1.0)
+            likelihood = (weights * student(misses.values[which], variance, spread[motion.FREEDOM])).sum()
             return float((_PULL * ((trial - logs) ** 2).sum() - likelihood) / weights.sum())
 
         best = minimize(misfit, logs, method="L-BFGS-B", bounds=list(zip(_LOWEST, _HIGHEST)), options={"ftol": 1e-6}).x

@@ -9,7 +9,7 @@ from ncc_pipeline.engine.calibration.evidence import ENOUGH, Evidence, Finding, 
 from ncc_pipeline.engine.calibration.plane import clustering, hiding
 from ncc_pipeline.engine.models.interface import HEAD, TAIL
 from ncc_pipeline.engine.models.lines import velocity
-from ncc_pipeline.engine.models.plane import border, gates, hideouts
+from ncc_pipeline.engine.models.plane import border, gates
 from ncc_pipeline.fragments import Array
 from ncc_pipeline.parameters.plane import Gate
 
@@ -32,7 +32,7 @@ class _Ends(NamedTuple):
 
     def but_for(self, mouths: list[Gate], unit: float) -> "_Ends":
         """An object that waits in a hideout has neither left nor entered."""
-        return self._replace(free=self.free & ~hideouts.nearness(self.states, mouths, unit).any(axis=0))
+        return self._replace(free=self.free & ~gates.at_mouths(self.states, mouths, unit).any(axis=0))
 
 
 def learn(evidence: Evidence, unit: float) -> Findings:

@@ -1,27 +1,32 @@
 """How likely one fragment's start is, given another's end.
 
 Places and velocities are complex numbers, so nothing depends on which way the axes point. Misses
-are taken along and across the mean heading, from the chord of a circular arc.
+are taken along and across the mean heading, from the chord of a circular arc. Pricing calls these
+functions for one pair, and calibration for arrays of pairs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ncc_pipeline.engine.models.lines import place, student, turn_to_x, velocity
+from ncc_pipeline.engine.jit import inlined
 from ncc_pipeline.fragments import Array
 from ncc_pipeline.parameters.plane import Motion, Spread
 
 SPREADS = ("speed", "turn", "along", "across")
+SPEED, TURN, ALONG, ACROSS = range(4)
+AT_REST, PER_SPEED, POWER, PER_CHANGE, FREEDOM = range(5)
 WALKERS = ("pedestrian", "person", "ped", "people", "walker")
 CYCLISTS = ("bicycle", "bike", "biker", "cyclist", "bicyclist", "motorcycle", "motorbike", "scooter", "skater")
 VEHICLES = ("car", "truck", "bus", "van", "vehicle", "truck_bus", "taxi", "trailer")
 
-_SHARPEST_ARC = 2.6  # radians
-_SWERVING = 0.05  # the share of gaps
-_SWERVE = (0.1, 0.3)  # change of velocity in a second: m/s, and as a share of the speed
-_SWERVE_MISS = 1 / 16
+_GENTLEST_ARC, _SHARPEST_ARC = np.tan(np.array([1e-6, 2.6]) / 2).tolist()  # from radians
+_CLEAR_SPEED = 3.0  # standard errors; a slower object's turn may be noise, and is not followed
 _BEARING_SPEED = 1.0  # m/s: below it, where an object last went says more than its velocity
+_BRIEFEST = 0.1  # seconds
+_NO_WAY = 1e-100  # so that an object at rest has some heading
+
+Numbers = Any  # one, or an array of them
 
 
 def _motion(*spreads: tuple[float, ...]) -> Motion:
@@ -40,65 +45,76 @@ ON_FOOT = _motion(
 
 
 class Misses(NamedTuple):
-    """Of many pairs."""
-
-    values: Array  # [spread, pair]
-    noise: Array  # the variance that the errors of the two ends give each
-    elapsed: Array
-    speed: Array
-    swerve: Array  # the change of velocity times the time
-
-    def take(self, places: Array) -> "Misses":
-        return Misses(*(np.take(column, places, axis=-1) for column in self))
+    values: Numbers  # for each of the SPREADS
+    noise: Numbers  # likewise: the variance that the errors of the two ends give
+    elapsed: Numbers
+    log_elapsed: Numbers
+    speed: Numbers
+    swerve: Numbers  # the change of velocity times the time
 
 
-def misses_of(tails: Array, heads: Array, offset_variance: float, elapsed: Array | None = None) -> Misses:
-    """Each fragment is off as a whole, by `offset_variance`."""
-    elapsed = heads["t"] - tails["t"] if elapsed is None else elapsed
-    before, after = velocity(tails), velocity(heads)
-    slower, speed = np.minimum(np.abs(before), np.abs(after)), (np.abs(before) + np.abs(after)) / 2
-    speed_error = tails["speed_variance"] + heads["speed_variance"]
-    half_turn = np.clip(np.abs(np.angle(after * before.conj())), 1e-6, _SHARPEST_ARC) / 2
-    stretch = 1 + (np.tan(half_turn) / half_turn - 1) * slower**2 / (slower**2 + 9 * speed_error)
-    miss = place(heads) - place(tails) - elapsed * stretch * (before + after) / 2
-    forward = before + after + _BEARING_SPEED * (tails["bearing"] + heads["bearing"])
-    turn = turn_to_x(forward)
-    change, miss = (after - before) * turn, miss * turn
-    place_error = (
-        2 * offset_variance + tails["position_variance"] + heads["position_variance"] + speed_error * elapsed**2 / 4
+@inlined
+def squared(way: Numbers) -> Numbers:
+    return way.real * way.real + way.imag * way.imag
+
+
+@inlined
+def size(way: Numbers) -> Numbers:
+    """As `abs`, whose care for huge numbers makes it several times slower."""
+    return np.sqrt(squared(way))
+
+
+@inlined
+def facing(way: Numbers) -> Numbers:
+    """The factor that turns this way to point along x."""
+    return np.conj(way + _NO_WAY) * (1 / size(way + _NO_WAY))
+
+
+@inlined
+def place_of(end: Numbers) -> Numbers:
+    return end["x"] + 1j * end["y"]
+
+
+@inlined
+def velocity_of(end: Numbers) -> Numbers:
+    return end["vx"] + 1j * end["vy"]
+
+
+@inlined
+def misses_of(tail: Numbers, head: Numbers, offset_variance: float, elapsed: Numbers) -> Misses:
+    """Of an object that moved for `elapsed` seconds. Each fragment is off as a whole, by `offset_variance`."""
+    before, after = velocity_of(tail), velocity_of(head)
+    slower, speed = np.minimum(size(before), size(after)), (size(before) + size(after)) / 2
+    speed_error = tail["speed_variance"] + head["speed_variance"]
+    place_error = 2 * offset_variance + tail["position_variance"] + head["position_variance"]
+    place_error = place_error + speed_error * (elapsed / 2) ** 2
+
+    turned = after * np.conj(before)
+    tangent = np.sqrt(
+        np.abs(size(turned) - turned.real) / (np.abs(size(turned) + turned.real) + _NO_WAY)
+    )  # of half the turn
+    tangent = np.minimum(np.maximum(tangent, _GENTLEST_ARC), _SHARPEST_ARC)
+    trust = slower**2 / (slower**2 + _CLEAR_SPEED**2 * speed_error)
+    chord = elapsed / 2 * (1 + trust * (tangent / np.arctan(tangent) - 1)) * (before + after)
+
+    forward = facing(before + after + _BEARING_SPEED * (tail["bearing"] + head["bearing"]))
+    change, miss = (after - before) * forward, (place_of(head) - place_of(tail) - chord) * forward
+    seconds = np.maximum(np.abs(elapsed), _BRIEFEST)
+    return Misses(
+        (change.real, change.imag, miss.real, miss.imag),
+        (speed_error, speed_error, place_error, place_error),
+        seconds,
+        np.log(seconds),
+        speed,
+        size(change) * np.abs(elapsed),
     )
-    values, noise = (
-        [change.real, change.imag, miss.real, miss.imag],
-        [speed_error, speed_error, place_error, place_error],
-    )
-    return Misses(np.array(values), np.array(noise), np.maximum(np.abs(elapsed), 0.1), speed, np.abs(change * elapsed))
 
 
-def log_density(misses: Misses, which: int, spread: Array, scale: float = 1.0) -> Array:
-    """Of one of the SPREADS, whose parameters come in the order of `Spread`."""
-    at_rest, per_speed, power, per_change, freedom = spread
-    growth = scale * (at_rest + per_speed * misses.speed) * misses.elapsed**power
-    return student(misses.values[which], misses.noise[which] + growth**2 + (per_change * misses.swerve) ** 2, freedom)
-
-
-def or_swerving(misses: Misses, along: Array, across: Array) -> Array:
-    """Mix in the log density of an object that turns twice, or stops and goes: then all four misses are large."""
-    change = misses.noise[0] + (_SWERVE[0] + _SWERVE[1] * misses.speed) ** 2 * np.minimum(misses.elapsed, 3.0)
-    miss = misses.noise[2] + _SWERVE_MISS * change * misses.elapsed**2
-    squares = (misses.values[0] ** 2 + misses.values[1] ** 2) / change + (
-        misses.values[2] ** 2 + misses.values[3] ** 2
-    ) / miss
-    swerving = np.log(1.25 / (4 * np.pi**2 * change * miss)) - 6 * np.log1p(
-        squares / 8
-    )  # Student's t, in four dimensions
-    joint = mixed(np.log1p(-_SWERVING) + along + across, np.log(_SWERVING) + swerving)
-    across = np.maximum(across, joint / 2)
-    return np.array([joint - across, across])
-
-
-def mixed(one: Array, other: Array) -> Array:
-    """As `np.logaddexp`, which is several times slower than its parts. At most one of the two may be -inf."""
-    return np.asarray(np.maximum(one, other) + np.log1p(np.exp(np.maximum(-np.abs(one - other), -50.0))))
+@inlined
+def variance_of(misses: Misses, which: int, spread: Array, scale: float) -> Numbers:
+    """Of one of the SPREADS, by the equation of `Spread`, whose parameters `spread` has in order."""
+    growth = scale * (spread[AT_REST] + spread[PER_SPEED] * misses.speed) * np.exp(spread[POWER] * misses.log_elapsed)
+    return misses.noise[which] + growth**2 + (spread[PER_CHANGE] * misses.swerve) ** 2
 
 
 def as_array(motion: Motion) -> Array:

@@ -1,5 +1,7 @@
 """The ways that objects take."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from ncc_pipeline.fragments import Array
@@ -18,3 +20,9 @@ def dense(vertices: Array, step: float = STEP) -> Array:
         return np.zeros(0, complex)
     along = np.concatenate([[0], np.cumsum(np.abs(np.diff(vertices)))])
     return np.asarray(CubicSpline(along, vertices, bc_type="natural")(np.arange(0, along[-1], step)))
+
+
+@lru_cache(maxsize=64)
+def dense_paths(paths: tuple[tuple[tuple[float, float], ...], ...], unit: float) -> list[Array]:
+    """Of a stream's settings, in metres. Every batch needs them."""
+    return [dense(np.array([complex(*vertex) for vertex in path], complex) / unit) for path in paths]

@@ -1,10 +1,10 @@
 """The plane model."""
 
-import numpy as np
 
 from ncc_pipeline.engine.models.interface import HEAD, KNOT, TAIL, Limits, Model, PathPrior, Summaries
-from ncc_pipeline.engine.models.pairs import candidates_of
-from ncc_pipeline.engine.models.plane import gates, guides, link, summary
+from ncc_pipeline.engine.models.plane import gates, guides, summary
+from ncc_pipeline.engine.models.plane.candidates import find_candidates
+from ncc_pipeline.engine.models.plane.paths import dense_paths
 from ncc_pipeline.fragments import Array, Fragments
 from ncc_pipeline.results import Stitched
 from ncc_pipeline.settings import one_metre
@@ -34,8 +34,7 @@ class PlaneModel(Model):
         return summaries
 
     def candidates(self, summaries: Summaries, first_new: int, limits: Limits) -> Array:
-        pricing = link.Pricing(summaries, self.settings, self.unit)
-        return candidates_of(summaries, first_new, self.settings, limits, pricing, link.DUPLICATE_BELOW)
+        return find_candidates(summaries, first_new, self.settings, self.unit, limits)
 
     @property
     def path(self) -> PathPrior:
@@ -45,7 +44,7 @@ class PlaneModel(Model):
         if not len(members):
             return members
         members = members.with_table(members.table.sort("trajectory_id", "last_timestamp", "fragment_id"))
-        ways = [np.array([complex(*vertex) for vertex in path], complex) for path in self.settings.paths]
+        ways = dense_paths(self.settings.paths, self.unit)
         return guides.with_guides(members, self.summarise(members), ways, self.unit, self.settings.max_gap)
 
     def matching_distance(self, result: Stitched) -> float:
