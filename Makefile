@@ -4,7 +4,7 @@ READY := .venv/.ready
 # The folder with the labelled scenes, for `make accuracy`.
 DATA ?= ../shared
 
-.PHONY: install demo test test-browser test-cluster test-dags test-packaging test-soak lint airflow accuracy bench lock
+.PHONY: install demo test test-browser test-cluster test-dags test-packaging test-pool test-soak lint airflow accuracy bench lock
 
 install: $(READY)
 
@@ -21,7 +21,7 @@ test: $(READY)
 test-soak: $(READY)
 	$(BIN)/pytest -m soak --capture=no $(ARGS)
 
-test-browser test-cluster test-dags test-packaging: $(READY)
+test-browser test-cluster test-dags test-packaging test-pool: $(READY)
 	$(BIN)/pytest -m $(@:test-%=%) $(ARGS)
 
 lint: $(READY)

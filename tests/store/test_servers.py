@@ -89,6 +89,7 @@ def test_a_publisher_runs_and_a_subscriber_stitches_the_fragments_that_it_is_sen
             db.assert_equals_clean_run(POINTS)
 
 
+@pytest.mark.pool
 @pytest.mark.parametrize("mode", ["transaction", "session"])
 def test_a_pool_that_shares_sessions_is_refused(superuser, mode):
     program = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
