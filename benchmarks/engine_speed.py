@@ -15,12 +15,12 @@ import polars as pl
 from benchmarks.databases import NCC
 from benchmarks.general_solver import BEND, clarabel_input, clarabel_step, objective, problem_of
 from benchmarks.measuring import Row, median_seconds, require, seconds_of, usage_of
+from benchmarks.second_opinion import least_cost
 from benchmarks.workloads import FULL_SIZE, USUAL
 from ncc_pipeline import Settings, calibrate
 from ncc_pipeline.engine.association.batches import cost_alone, graph_arrays, in_steps, price
 from ncc_pipeline.engine.association.in_memory import associate
 from ncc_pipeline.engine.association.solver.graph import NONE, new_graph
-from ncc_pipeline.engine.association.solver.offline import least_cost
 from ncc_pipeline.engine.association.solver.search import add_nodes
 from ncc_pipeline.engine.association.window import Window
 from ncc_pipeline.engine.models.interface import LINK

@@ -1,4 +1,4 @@
-"""Check a stream against an offline solution of its whole graph, found by OR-Tools."""
+"""Check a stream against the optimum of its whole graph, and account for every fragment."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
+from ncc_pipeline.analysis.negative_cycles import least_cost_from
 from ncc_pipeline.engine.association.batches import cost_alone, in_steps, price, sparing_settled
 from ncc_pipeline.engine.association.solver.graph import NONE, RESOLUTION
-from ncc_pipeline.engine.association.solver.offline import least_cost
 from ncc_pipeline.engine.models.interface import LINK, Summaries, concatenated
 from ncc_pipeline.engine.models.presets import model_of
 from ncc_pipeline.engine.preparation.stages import prepare
@@ -82,7 +82,6 @@ def verify(database: Database, name: str, progress: Progress = silent) -> Verifi
         cost_alone(summaries.outlines, settings),
         in_steps(links["cost"] - settings.enter_cost - settings.exit_cost),
     )
-    optimum = least_cost(np.where(original & unsettled, alone, 0), links["earlier"], links["later"], link_costs)
 
     pairs = {
         "predecessor_id": ids.gather(np.array(links["earlier"])),
@@ -91,10 +90,14 @@ def verify(database: Database, name: str, progress: Progress = silent) -> Verifi
     chosen = (
         stored[first:]
         .drop_nulls("predecessor_id")
-        .join(pl.DataFrame({**pairs, "cost": link_costs}), on=list(pairs), how="left")
+        .join(pl.DataFrame({**pairs, "cost": link_costs}).with_row_index("link"), on=list(pairs), how="left")
     )
     included = (stored["trajectory_id"].is_not_null() & stored["duplicate_of"].is_null()).to_numpy()
     cost = int(alone[included & unsettled].sum()) + int(chosen["cost"].sum())
+    linked = np.zeros(len(links), bool)
+    linked[chosen["link"].drop_nulls().to_numpy()] = True
+    inclusion = np.where(original & unsettled, alone, 0)
+    optimum = least_cost_from(included, linked, inclusion, links["earlier"], links["later"], link_costs)
     if unknown := chosen["cost"].null_count():
         problems.append(f"{unknown:,} stored links are not in the graph")
     if unequal := int((stored["duplicate_of"].is_null().to_numpy() != original)[first:].sum()):

@@ -74,7 +74,7 @@ def _status_rows(status: dict[str, Any]) -> list[tuple[str, Any]]:
 @click.command()
 @options.stream_options
 def verify(stream: str) -> None:
-    """Solve the stream's graph offline with OR-Tools, and account for every fragment."""
+    """Check that the stream's links are the cheapest in its whole graph, and account for every fragment."""
     from ncc_pipeline.analysis.verification import verify
 
     with progress_bars() as progress:

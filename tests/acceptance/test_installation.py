@@ -4,10 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import polars as pl
 import pytest
 
+import ncc_pipeline as ncc
 from ncc_pipeline.store.server.embedded import EmbeddedServer
-from tests.support import ROOT, as_ordinary_user
+from tests.support import ROOT, as_ordinary_user, line
 
 SOLVE = """
 import logging, ncc_pipeline
@@ -16,6 +18,20 @@ solver = ncc_pipeline.OnlineSolver()
 solver.add("a")
 print(solver.trajectories(), ncc_pipeline.__file__)
 """
+VERIFY_WITHOUT_OR_TOOLS = """
+import sys
+sys.modules["ortools"] = None  # importing it now fails, as if it were not installed
+from ncc_pipeline.cli.main import main
+main()
+"""
+
+
+def test_verify_needs_no_or_tools(db, url):
+    db.insert(pl.concat([line("a", 0, 5), line("b", 6, 10)]))
+    ncc.run(db)
+    command, environment = [sys.executable, "-c", VERIFY_WITHOUT_OR_TOOLS, "verify"], {"NCC_DATABASE_URL": url}
+    assert "Verified" in subprocess.check_output(command, env=os.environ | environment, text=True)
+    assert [path for path in (ROOT / "ncc_pipeline").rglob("*.py") if "ortools" in path.read_text()] == []
 
 
 def test_a_read_only_installation_and_home_compile_once(tmp_path):
@@ -49,3 +65,5 @@ def test_an_installed_package_runs_the_demo_outside_the_checkout(source, tmp_pat
     call(pip, "install", "--quiet", "--constraint", ROOT / "requirements.lock", package)
     assert "Distinct objects  137           548        137" in call(tmp_path / "venv/bin/ncc", "demo")
     assert (tmp_path / "ncc-demo.html").exists()
+    assert "ortools" not in call(pip, "freeze")
+    assert "Verified" in call(tmp_path / "venv/bin/ncc", "verify", "--stream", "demo")

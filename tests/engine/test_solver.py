@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.second_opinion import least_cost
 from ncc_pipeline import NccError, OnlineSolver
 from ncc_pipeline.engine.association.solver.bounded import DUPLICATE, Retirement, extend
 from ncc_pipeline.engine.association.solver.graph import EDGE, NONE, new_graph, new_nodes
-from ncc_pipeline.engine.association.solver.offline import least_cost
 from ncc_pipeline.engine.association.solver.reference import FragmentCosts, cancel_cycles
 
 SMALL = st.integers(-4, 4)  # so that ties and zeros abound
