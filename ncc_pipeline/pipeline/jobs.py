@@ -99,9 +99,9 @@ def associate(
     with _writing(database, stream, "associate", batch_size, progress, reading, wait=wait, memory=memory) as writer:
         writer.at_hand, started_at = at_hand, writer.stream.cursor.timestamp
         if late_until is not None:
-            writer.finish_replay()
+            writer.replay.finish()
             if period := inbox.too_late_period(writer.connection, writer.stream, late_until):
-                writer.start_replay(*period)
+                writer.replay.start(*period)
         writer.catch_up(end, cautious=until is None and now < math.inf)
         if now > writer.stream.clock:
             writer.move_clock(now)
@@ -134,13 +134,13 @@ def backfill(
         raise NccError(f"the backfill's period ends ({end}) before it starts ({start})")
     with _writing(database, stream, "backfill", batch_size, progress, {"again": period}) as writer:
         if writer.stream.backfill != period:
-            writer.finish_replay()
+            writer.replay.finish()
             streams.update(writer.connection, stream, backfill_from=period[0], backfill_to=period[1])
             floor, cursor = writer.stream.start_at(writer.stream.fixed_before), writer.stream.cursor
             if period[0] < writer.stream.fixed_before > 0:
                 log.info("The results before %s stay as they are, as their fragments were pruned", iso(floor.timestamp))
             if floor < cursor and period[0] <= cursor.timestamp and period[1] >= floor.timestamp:
-                writer.start_replay(*period)
+                writer.replay.start(*period)
         writer.catch_up(period[1], cautious=end is None)
         # A stream that reads another's fragments is as complete as that one.
         clock = min(period[1], streams.get(writer.connection, writer.stream.source).clock)
