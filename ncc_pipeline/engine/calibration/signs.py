@@ -11,12 +11,24 @@ from ncc_pipeline.fragments import Array, Fragments, X, Y
 
 MOSTLY_ALONG_X = 0.9
 
-_BELL = np.exp(-((np.arange(-15, 16) / 5) ** 2) / 2)
 _ASKEW = np.tan(np.radians(9))
+_FAR_ENOUGH = 10.0  # feet or metres, to show a bearing
+_TURN, _FEW_TURNS = 15.0, 0.02  # how far a fragment goes each way; the share that may
 _CAR_LENGTHS = {"metres": (3.2, 6.5), "feet": (10.5, 22.0)}
 _CAR_WIDTHS = {"metres": (1.4, 2.7), "feet": (4.5, 9.0)}
 _LANE_WIDTHS = {"metres": (2.6, 4.6), "feet": (8.5, 15.0)}
+
+# Lanes are the peaks of a blurred histogram of y.
+_BLURS = (1.2, 0.4)  # a tenth of a lane, in feet and then in metres
+_BINS_PER_BLUR = 5
+_BELL = np.exp(-((np.arange(-3 * _BINS_PER_BLUR, 3 * _BINS_PER_BLUR + 1) / _BINS_PER_BLUR) ** 2) / 2)
+_ROAD_QUANTILES = (0.005, 0.995)
+_VERGE, _WIDEST_ROAD, _NARROWEST_LANE, _WIDEST_LANE = 5, 1000, 6, 14  # in blurs
+_LEAST_PEAK, _DEEP_VALLEY = 0.25, 0.4  # shares of the highest peak, and of the lower of two
+
+_FIRST_QUANTILE, _LAST_QUANTILE, _EDGE_QUANTILE = 0.002, 0.998, 0.85  # of the ends of tracks: all, and at a seam
 _SEAM_FEET = 30.0  # within which a camera's tracks end
+_CLEAR_FEET, _SEAMS_APART = 2 * _SEAM_FEET, 3 * _SEAM_FEET
 _SEAM_SHARE = 0.3  # of the tracks there; it is a half where the next camera sees them too
 _FARTHEST_HAND_OVER = 500.0  # feet
 
@@ -32,7 +44,7 @@ def share_along_x(fragments: Fragments) -> float | None:
     """Of the distance travelled. None if nothing goes far enough to tell."""
     along, across = np.abs(_travel(fragments))
     distance = np.hypot(along, across)
-    if distance.max(initial=0.0) < 10.0:
+    if distance.max(initial=0.0) < _FAR_ENOUGH:
         return None
     return float(distance[across < _ASKEW * along].sum() / distance.sum())
 
@@ -41,8 +53,8 @@ def keeps_its_way(fragments: Fragments) -> bool:
     """Whether hardly any fragment turns back."""
     x, (starts, stops) = fragments.points[X], fragments.spans.T
     first, middle, last = x[starts], x[(starts + stops) // 2], x[stops - 1]
-    turns = (np.minimum(np.abs(middle - first), np.abs(last - middle)) > 15.0) & ((middle > first) != (last > middle))
-    return bool(turns.mean() < 0.02)
+    turns = (np.minimum(np.abs(middle - first), np.abs(last - middle)) > _TURN) & ((middle > first) != (last > middle))
+    return bool(turns.mean() < _FEW_TURNS)
 
 
 def units_by_sizes(fragments: Fragments) -> Finding | None:
@@ -60,19 +72,19 @@ def lane_spacing(fragments: Fragments) -> float | None:
     y = fit_lines(fragments.points[: Y + 1], starts, stops).values[1]
     if len(y) < 2 * ENOUGH:
         return None
-    for blur in (1.2, 0.4):  # a tenth of a lane, in feet and then in metres
-        low, high = np.quantile(y, [0.005, 0.995]) + np.array([-5, 5]) * blur
-        if high - low > 1000 * blur:
+    for blur in _BLURS:
+        low, high = np.quantile(y, _ROAD_QUANTILES) + np.array([-_VERGE, _VERGE]) * blur
+        if high - low > _WIDEST_ROAD * blur:
             return None
-        density = np.convolve(np.histogram(y, np.arange(low, high, blur / 5))[0], _BELL, "same")
+        density = np.convolve(np.histogram(y, np.arange(low, high, blur / _BINS_PER_BLUR))[0], _BELL, "same")
         peaks = 1 + np.flatnonzero((density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:]))
-        peaks = peaks[density[peaks] > 0.25 * density.max()]
+        peaks = peaks[density[peaks] > _LEAST_PEAK * density.max()]
         apart = [
-            (right - left) * blur / 5
+            (right - left) * blur / _BINS_PER_BLUR
             for left, right in pairwise(peaks)
-            if density[left:right].min() < 0.4 * density[[left, right]].min()
+            if density[left:right].min() < _DEEP_VALLEY * density[[left, right]].min()
         ]
-        if apart and 6 * blur < np.median(apart) < 14 * blur:
+        if apart and _NARROWEST_LANE * blur < np.median(apart) < _WIDEST_LANE * blur:
             return float(np.median(apart))
     return None
 
@@ -86,13 +98,13 @@ def units_by_lanes(fragments: Fragments) -> Finding | None:
 def views(fragments: Fragments, foot: float) -> list[tuple[float, float]]:
     """The range of x of each camera, in feet. At a seam many tracks end, and close by many begin."""
     low, high = extents(fragments) / foot
-    low, high = low[high - low > 2 * _SEAM_FEET], high[high - low > 2 * _SEAM_FEET]  # one that stands breaks anywhere
+    low, high = low[high - low > _CLEAR_FEET], high[high - low > _CLEAR_FEET]  # one that stands breaks anywhere
     if not len(low):
         return []
     starts, stops = [-edge for edge in _edges(-low, -high)], _edges(high, low)
-    first, last = float(np.quantile(low, 0.002)), float(np.quantile(high, 0.998))
-    starts = [start for start in starts if start > first + 2 * _SEAM_FEET]
-    stops = [stop for stop in stops if stop < last - 2 * _SEAM_FEET]
+    first, last = float(np.quantile(low, _FIRST_QUANTILE)), float(np.quantile(high, _LAST_QUANTILE))
+    starts = [start for start in starts if start > first + _CLEAR_FEET]
+    stops = [stop for stop in stops if stop < last - _CLEAR_FEET]
     seams: list[tuple[float, float]] = []
     for distance, stop, start in sorted((abs(stop - start), stop, start) for stop in stops for start in starts):
         if distance < _FARTHEST_HAND_OVER and all(stop != other[0] and start != other[1] for other in seams):
@@ -109,6 +121,6 @@ def _edges(far: Array, near: Array) -> list[float]:
     passing = np.searchsorted(near, far - _SEAM_FEET) - np.searchsorted(far, far, side="right")
     clear = (ending >= ENOUGH) & (ending > _SEAM_SHARE * (ending + passing))
     for place in np.flatnonzero(clear)[np.argsort(-ending[clear], kind="stable")]:
-        if all(abs(far[place] - edge) > 3 * _SEAM_FEET for edge in edges):
-            edges.append(float(np.quantile(far[place + 1 - ending[place] : place + 1], 0.85)))
+        if all(abs(far[place] - edge) > _SEAMS_APART for edge in edges):
+            edges.append(float(np.quantile(far[place + 1 - ending[place] : place + 1], _EDGE_QUANTILE)))
     return edges

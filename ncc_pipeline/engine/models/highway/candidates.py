@@ -17,6 +17,7 @@ _DUPLICATE_ABOVE = math.exp(7)  # joining a duplicate is for good, so it takes m
 _LEAST_OVERLAP = 0.5  # seconds; in less, the ends say more than the shared stretch
 _BACKWARDS = 20.0  # how far noise can seem to move a vehicle back, in standard errors
 _SIDEWAYS = 2.5  # lanes
+_USUAL_CANDIDATES = 8  # of a fragment; room for more is made when it is needed
 
 
 class _Index(NamedTuple):
@@ -41,7 +42,7 @@ def find_candidates(summaries: Summaries, first_new: int, road: Road, limits: Li
 
 @kernel
 def _find(summaries: Summaries, index: _Index, road: Road, limits: Limits, start: int, stop: int) -> Array:
-    found, count = np.empty(8 * (stop - start), CANDIDATE), 0
+    found, count = np.empty(_USUAL_CANDIDATES * (stop - start), CANDIDATE), 0
     nearby, neighbours = np.empty(stop, np.int64), np.empty(stop, np.int64)
     lane = lane_history.new_lane()
     for later in range(start, stop):

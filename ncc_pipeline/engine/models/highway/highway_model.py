@@ -1,4 +1,30 @@
-"""The highway model."""
+"""The highway model, in feet and seconds.
+
+A link from the tail of one fragment to the head of another costs (`link.py`)
+
+    cost = -log(gap · along · across · size)
+
+    gap     = typical_gap / (typical_gap + seconds unseen)² / births
+    across  = keeping + changing
+    along   = (in_lane · keeping + coasting · changing) / across
+    size    = for length and for width: wild + (1 - wild) · t(log ratio; size_error) / t(log ratio; size_variety)
+
+    keeping  = (1 - chance of a lane change) · t(shift in y)
+    changing = chance of a lane change · t(shift in y, less the sideways motion under way)
+    coasting = t(miss in x, change of speed) under white-noise acceleration, which is now and then abrupt
+    in_lane  = trust · following + (1 - trust) · coasting
+    following = t(miss in x, miss in speed) from where its lane traces the vehicle back to (`lane_history.py`)
+
+Here t is Student's density, and `trust` grows with the gap; it is 0 where the lane is not traced. For two fragments
+that are seen at once, `along` is t(distance in x, its drift) and `across` is t(distance in y), over the shared time.
+
+Including a fragment costs `inclusion_cost` plus its log-odds of being a false detection (`summary.py`):
+
+    doubt + _ANY_FRAGMENT + _PER_SECOND · seconds seen + _UNSTEADY · unsteady · brief + _IMPOSSIBLE · too_fast
+
+`doubt` is the detector's own log-odds, and `unsteady` and `brief` run from 0 to 1. The seconds count up to
+`_CONVINCING_SECONDS`, and only a fragment that is shorter than that can be too fast.
+"""
 
 from ncc_pipeline.engine.models.highway import physics
 from ncc_pipeline.engine.models.highway.candidates import find_candidates

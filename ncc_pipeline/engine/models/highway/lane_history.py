@@ -24,6 +24,10 @@ PHASES = 96  # one second each
 _CELL = 50.0  # feet
 _CELLS = int((BEHIND + AHEAD) / _CELL)
 _IN_SIGHT = 5  # cells to either side
+_NEARNESS_BLUR = 0.5  # cells², so that the vehicle's own cell does not outweigh all others
+_LEAST_OBSERVED = 0.01  # weighted seconds; with less, the vehicle keeps its pace
+_LEAST_PACE, _MOST_PACE = -1.0, 0.9  # feet per second of phase; a share of the wave's speed, at which time would stop
+_SPARE_SECONDS, _SPARE_CELLS = 2, 3  # the trace ends so long after the longest gap, or so near the last cell
 _STATE = np.dtype([("u", "f8"), ("s", "f8"), ("speed", "f8"), ("blind", "f8")])
 
 
@@ -97,7 +101,7 @@ def _follow(lane: Lane, speed: float, road: Road) -> int:
     for phase in range(PHASES + 1):
         state = lane.path[phase]
         state["u"], state["s"], state["speed"], state["blind"] = u, s, speed, blind
-        if phase == PHASES or -u > road.max_gap + 2 or s < 3 * _CELL - BEHIND:
+        if phase == PHASES or -u > road.max_gap + _SPARE_SECONDS or s < _SPARE_CELLS * _CELL - BEHIND:
             break
         for cell in range(_CELLS):
             lane.observed[phase + 1, cell] += lane.observed[phase, cell]
@@ -105,14 +109,14 @@ def _follow(lane: Lane, speed: float, road: Road) -> int:
         place = (s + BEHIND) / _CELL
         observed = advanced = 0.0
         for cell in range(max(0, int(place) - _IN_SIGHT), min(_CELLS, int(place) + _IN_SIGHT + 1)):
-            nearness = 1 / (0.5 + (cell + 0.5 - place) ** 2)
+            nearness = 1 / (_NEARNESS_BLUR + (cell + 0.5 - place) ** 2)
             observed += nearness * lane.observed[phase, cell]
             advanced += nearness * lane.advanced[phase, cell]
-        if observed > 0.01:
-            pace = min(max(advanced / observed, -1.0), 0.9 * road.wave_speed)
+        if observed > _LEAST_OBSERVED:
+            pace = min(max(advanced / observed, _LEAST_PACE), _MOST_PACE * road.wave_speed)
         elapsed = 1 - pace / road.wave_speed
         u, s, speed = u - elapsed, s - pace, pace / elapsed
-        if observed <= 0.01:
+        if observed <= _LEAST_OBSERVED:
             blind += elapsed
     return phase + 1
 

@@ -1,4 +1,4 @@
-"""The likelihood ratio of "the same object" against "one left and another came". A link costs its negative log."""
+"""The likelihood ratio of "the same object" against "one left and another came". `highway_model` has its equation."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,7 +8,13 @@ from ncc_pipeline.engine.models.highway.lane_history import state_at
 from ncc_pipeline.engine.models.highway.road import Road
 from ncc_pipeline.fragments import Array
 
+_OFFSETS_OF_TWO = 2  # times `noise`²: each fragment is off as a whole by about the noise of one point
+
+# Two fragments that are seen at once.
 _OVERLAP_SAMPLES = 5
+_SAMPLE_PRECISION = 12.5  # one over the variance of where the samples lie, as shares of the overlap
+_BRIEFEST_OVERLAP = 0.1  # seconds
+_OVERLAP_NOISE = 3  # times `noise`²: the variance of their distance along the road
 _OVERLAP_DRIFT = 1.0  # (ft/s)² between two tracks of one vehicle
 _ABREAST = 3.0  # standard errors across the road, beyond which two vehicles may be side by side
 
@@ -25,8 +31,15 @@ _LANE_WANDER, _LANE_WANDER_SECONDS = 0.15, 8.0  # ft² a second, until the lane'
 _CHANGE_SECONDS, _CHANGE_SPEED = 3.0, 1.5  # how long a lane change goes on, and its ft/s
 _FLOWING_SPEED, _CHANGES_IN_A_CRAWL = 40.0, 0.1  # ft/s from which lanes are changed freely; the share at rest
 _LEAST_CHANGE_CHANCE, _MOST_CHANGE_CHANCE = 0.005, 0.6
+_LEAST_CHANGE_SPREAD, _MOST_CHANGE_SPREAD = 1.5, 0.75  # in standard errors, and in lanes
+_SIDEWAYS_WOBBLE = 1  # (ft/s)² of a vehicle that keeps its lane
+_SIDEWAYS_PER_CHANGE = 4  # squared standard scores of sideways speed that count as one expected lane change
 
 _WILD_LENGTHS, _WILD_WIDTHS = 0.03, 0.3  # shares of the sizes that say nothing
+_WIDTH_NARROWING = 2  # widths vary half as much as lengths, and mostly with the length
+
+_FREEDOM, _PEAK = 5, 0.3796  # of Student's t, and its density at 0
+_FREEDOM_2D = 6
 
 
 class Parts(NamedTuple):
@@ -42,49 +55,41 @@ class Parts(NamedTuple):
 def road_link(tail: Any, head: Any, gap: float, path: Array, direction: float, road: Road) -> Parts:
     """`path` is the later fragment traced back through its lane; it may be empty. Sizes are left out."""
     elapsed = head["t"] - tail["t"]
-    along = _coasting(tail, head, road)
+    coasting = _coasting(tail, head, road)
     chance = _chance_of_lane_change(tail, head, road)
-    keeping, across = (1 - chance) * _keeping_lane(tail, head, road), chance * _changing_lane(tail, head, road)
-    in_lane = along
+    keeping, changing = (1 - chance) * _keeping_lane(tail, head, road), chance * _changing_lane(tail, head, road)
+    in_lane = coasting
     if len(path) > 1 and 0 < elapsed < -path[-1]["u"]:
-        distance, speed, blind = state_at(path, -elapsed)
-        miss = direction * (tail["x"] - head["x"]) - distance
-        variance = _offset_variance(tail, head, road) + (_TRACED_DISTANCE_ERROR * distance) ** 2
-        variance += _HEADWAY_WANDER * elapsed
-        variance += road.diffusion * blind**3 / 3
-        speed_variance = (
-            tail["speed_variance"] + _SPEED_WANDER + (_TRACED_SPEED_ERROR * speed) ** 2 + road.diffusion * blind
-        )
-        squares = miss**2 / variance + (direction * tail["vx"] - speed) ** 2 / speed_variance
-        following = _student_2d(squares, variance * speed_variance)
+        following = _following(tail, head, path, direction, road)
         trust = _MOST_TRUST * elapsed**2 / (elapsed**2 + _OWN_MOTION_SECONDS**2)
-        in_lane = trust * following + (1 - trust) * along
-    joint = in_lane * keeping + along * across
-    return Parts(_gap(gap, road), joint / (keeping + across), keeping + across, 1.0)
+        in_lane = trust * following + (1 - trust) * coasting
+    across = keeping + changing
+    along = (in_lane * keeping + coasting * changing) / across
+    return Parts(gap=_gap(gap, road), along=along, across=across, size=1.0)
 
 
 @step
 def road_overlap(knots: Array, one: Any, other: Any, least: float, road: Road) -> Parts:
     """Two fragments seen at once are one vehicle if they stay together. Gives up once the ratio is below `least`."""
     start, stop = max(one["first"], other["first"]), min(one["last"], other["last"])
-    seconds, variance = max(stop - start, 0.1), 3 * road.noise**2
+    seconds, variance = max(stop - start, _BRIEFEST_OVERLAP), _OVERLAP_NOISE * road.noise**2
     drift_variance, timing = _OVERLAP_DRIFT + variance / seconds**2, _gap(0.0, road)
-    along = across = drift = beside = 0.0
+    x_square = y_square = drift = across = 0.0
     for sample in range(_OVERLAP_SAMPLES):
         share = (sample + 0.5) / _OVERLAP_SAMPLES
         x, y = _position(knots, one, start + share * (stop - start))
         other_x, other_y = _position(knots, other, start + share * (stop - start))
-        along += (x - other_x) ** 2 / _OVERLAP_SAMPLES
-        across += (y - other_y) ** 2 / _OVERLAP_SAMPLES
-        drift += (x - other_x) * (share - 0.5) * 12.5 / _OVERLAP_SAMPLES
-        beside = _student(math.sqrt(across), _LATERAL_OVERLAP_NOISE * road.noise**2)
-        if timing * _student_2d(along / variance, variance * drift_variance) * beside < least:
-            return Parts(timing, 0.0, beside, 1.0)
+        x_square += (x - other_x) ** 2 / _OVERLAP_SAMPLES
+        y_square += (y - other_y) ** 2 / _OVERLAP_SAMPLES
+        drift += (x - other_x) * (share - 0.5) * _SAMPLE_PRECISION / _OVERLAP_SAMPLES
+        across = _student(math.sqrt(y_square), _LATERAL_OVERLAP_NOISE * road.noise**2)
+        if timing * _student_2d(x_square / variance, variance * drift_variance) * across < least:
+            return Parts(gap=timing, along=0.0, across=across, size=1.0)
     # With room for both, it is two vehicles, however well they keep pace. An unknown width is NaN.
-    if math.sqrt(across) > _ABREAST * road.noise and across > math.exp(one["log_width"] + other["log_width"]):
-        return Parts(timing, 0.0, beside, 1.0)
-    squares = along / variance + (drift / seconds) ** 2 / drift_variance
-    return Parts(timing, _student_2d(squares, variance * drift_variance), beside, 1.0)
+    if math.sqrt(y_square) > _ABREAST * road.noise and y_square > math.exp(one["log_width"] + other["log_width"]):
+        return Parts(gap=timing, along=0.0, across=across, size=1.0)
+    squares = x_square / variance + (drift / seconds) ** 2 / drift_variance
+    return Parts(gap=timing, along=_student_2d(squares, variance * drift_variance), across=across, size=1.0)
 
 
 @step
@@ -98,8 +103,9 @@ def _coasting(tail: Any, head: Any, road: Road) -> float:
     """Density of the change in position and speed under white-noise acceleration."""
     elapsed = head["t"] - tail["t"]
     speed_error = tail["speed_variance"] + head["speed_variance"]
-    variance = _offset_variance(tail, head, road) + speed_error * elapsed**2 / 4
-    variance += road.diffusion * abs(elapsed) ** 3 / 12
+    from_mean_speed = speed_error * elapsed**2 / 4  # the mean of two speeds has a quarter of their summed variance
+    from_acceleration = road.diffusion * abs(elapsed) ** 3 / 12  # the integral of a random walk with both ends known
+    variance = _offset_variance(tail, head, road) + from_mean_speed + from_acceleration
     miss = head["x"] - tail["x"] - elapsed * (tail["vx"] + head["vx"]) / 2
     change, change_variance = head["vx"] - tail["vx"], speed_error + road.diffusion * abs(elapsed)
     squares, determinant = miss**2 / variance + change**2 / change_variance, variance * change_variance
@@ -109,9 +115,24 @@ def _coasting(tail: Any, head: Any, road: Road) -> float:
 
 
 @step
+def _following(tail: Any, head: Any, path: Array, direction: float, road: Road) -> float:
+    """Density of the tail's position and speed, if the vehicle moved as its lane did."""
+    elapsed = head["t"] - tail["t"]
+    distance, speed, blind = state_at(path, -elapsed)
+    miss, speed_miss = direction * (tail["x"] - head["x"]) - distance, direction * tail["vx"] - speed
+    from_tracing, from_headway = (_TRACED_DISTANCE_ERROR * distance) ** 2, _HEADWAY_WANDER * elapsed
+    from_acceleration = road.diffusion * blind**3 / 3  # the integral of a random walk with one end known
+    variance = _offset_variance(tail, head, road) + from_tracing + from_headway + from_acceleration
+    speed_variance = (
+        tail["speed_variance"] + _SPEED_WANDER + (_TRACED_SPEED_ERROR * speed) ** 2 + road.diffusion * blind
+    )
+    return _student_2d(miss**2 / variance + speed_miss**2 / speed_variance, variance * speed_variance)
+
+
+@step
 def _offset_variance(tail: Any, head: Any, road: Road) -> float:
-    """Each fragment is off as a whole by about the noise of one point, which no averaging removes."""
-    return float(2 * road.noise**2 + tail["position_variance"] + head["position_variance"])
+    """Of the distance between two ends. No averaging removes the error that all of a fragment's points share."""
+    return float(_OFFSETS_OF_TWO * road.noise**2 + tail["position_variance"] + head["position_variance"])
 
 
 @step
@@ -125,7 +146,7 @@ def _keeping_lane(tail: Any, head: Any, road: Road) -> float:
 def _changing_lane(tail: Any, head: Any, road: Road) -> float:
     elapsed = abs(head["t"] - tail["t"])
     under_way = (tail["vy"] + head["vy"]) / 2 * min(elapsed, _CHANGE_SECONDS)
-    spread = min(road.lane_width * 0.75, 1.5 * road.noise + _CHANGE_SPEED * elapsed)
+    spread = min(road.lane_width * _MOST_CHANGE_SPREAD, _LEAST_CHANGE_SPREAD * road.noise + _CHANGE_SPEED * elapsed)
     return _student(head["y"] - tail["y"] - under_way, spread**2)
 
 
@@ -133,9 +154,14 @@ def _changing_lane(tail: Any, head: Any, road: Road) -> float:
 def _chance_of_lane_change(tail: Any, head: Any, road: Road) -> float:
     """It grows with time, shrinks in a crawl, and is high when either end already moves sideways."""
     rolling = min(1.0, _CHANGES_IN_A_CRAWL + (abs(tail["vx"]) + abs(head["vx"])) / (2 * _FLOWING_SPEED))
-    sideways = (tail["vy"] ** 2 / (1 + tail["speed_variance"]) + head["vy"] ** 2 / (1 + head["speed_variance"])) / 4
+    sideways = (_sideways_square(tail) + _sideways_square(head)) / _SIDEWAYS_PER_CHANGE
     rate = abs(head["t"] - tail["t"]) * rolling / road.seconds_per_lane_change + sideways
     return float(_LEAST_CHANGE_CHANCE + _MOST_CHANGE_CHANCE * rate / (1 + rate))
+
+
+@step
+def _sideways_square(end: Any) -> float:
+    return float(end["vy"] ** 2 / (_SIDEWAYS_WOBBLE + end["speed_variance"]))
 
 
 @step
@@ -144,8 +170,9 @@ def road_sizes(one: Any, other: Any, road: Road) -> float:
     length, width = one["log_length"] - other["log_length"], one["log_width"] - other["log_width"]
     if not math.isnan(length):
         ratio *= _WILD_LENGTHS + (1 - _WILD_LENGTHS) * _student(length, error) / _student(length, variety)
-    if not math.isnan(width):  # widths vary half as much, and mostly with the length
-        ratio *= _WILD_WIDTHS + (1 - _WILD_WIDTHS) * _student(width, error) / _student(width, variety / 4)
+    if not math.isnan(width):
+        width_variety = variety / _WIDTH_NARROWING**2
+        ratio *= _WILD_WIDTHS + (1 - _WILD_WIDTHS) * _student(width, error) / _student(width, width_variety)
     return ratio
 
 
@@ -153,7 +180,7 @@ def road_sizes(one: Any, other: Any, road: Road) -> float:
 def best_sizes(road: Road) -> float:
     """`road_sizes` is never more."""
     ratio = road.size_variety / road.size_error
-    return max(ratio, 1.0) * max(ratio / 2, 1.0)
+    return max(ratio, 1.0) * max(ratio / _WIDTH_NARROWING, 1.0)
 
 
 @step
@@ -172,11 +199,11 @@ def _position(knots: Array, outline: Any, time: float) -> tuple[float, float]:
 
 @step
 def _student(miss: float, variance: float) -> float:
-    """Student's t with five degrees of freedom: trackers err by far more often than a normal law allows."""
-    return 0.3796 / (math.sqrt(variance) * (1 + miss**2 / (5 * variance)) ** 3)
+    """Student's t, as large errors are more common than a normal law allows. The power is (freedom + 1) / 2."""
+    return _PEAK / (math.sqrt(variance) * (1 + miss**2 / (_FREEDOM * variance)) ** 3)
 
 
 @step
 def _student_2d(squares: float, determinant: float) -> float:
-    """The same in two dimensions, with six degrees of freedom, from the squared standard scores."""
-    return 1 / (2 * math.pi * math.sqrt(determinant) * (1 + squares * (1 / 6)) ** 4)
+    """The same in two dimensions, from the squared standard scores. The power is (freedom + 2) / 2."""
+    return 1 / (2 * math.pi * math.sqrt(determinant) * (1 + squares * (1 / _FREEDOM_2D)) ** 4)

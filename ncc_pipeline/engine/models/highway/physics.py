@@ -6,11 +6,13 @@ from ncc_pipeline.results import Stitched
 
 _CAR = {"length": 15.0, "width": 6.0}  # feet, where sizes are unknown
 _NEIGHBOURS = 12  # in x; enough for every lane of both directions
+_STILL = 0.01  # ft/s
+_LATEST = 0.25  # seconds after the whole one, from which a point is still moved back to it
 
 
 def violations(result: Stitched, foot: float) -> dict[str, float]:
     speeds = result.points.group_by("trajectory_id").agg(least=pl.col("vx").min(), most=pl.col("vx").max())
-    still = 0.01 * foot
+    still = _STILL * foot
     return {
         "reversing_trajectories": speeds.filter(pl.col("least") < -still, pl.col("most") > still).height,
         "overlapping_pairs": _overlapping_pairs(result, foot),
@@ -26,7 +28,7 @@ def _overlapping_pairs(result: Stitched, unit: float) -> int:
     present = (
         result.points.with_columns(second=pl.col("timestamp").floor())
         .unique(["trajectory_id", "second"], keep="first")
-        .filter(late < 0.25)
+        .filter(late < _LATEST)
         .select("trajectory_id", "second", pl.col("x") - late * pl.col("vx"), "y")
         .join(sizes, on="trajectory_id")
         .sort("second", "x")

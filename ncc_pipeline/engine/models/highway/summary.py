@@ -11,14 +11,17 @@ from ncc_pipeline.engine.models.interface import HEAD, TAIL, Summaries, doubt
 from ncc_pipeline.fragments import Array, Fragments, T, X, Y
 
 _END_SECONDS = 1.5
+_ROUNDING_SECONDS = 1e-3  # so that a point at just that distance counts
 _OUTLIER = 3.5  # standard errors
 _MOST_OUTLIERS = 3  # in one line
+_FEWEST_KEPT = 3  # points of a line
 _CORRELATION_SECONDS = 0.3  # of tracker noise: points closer in time than this add little
 _CLEARLY_MOVING = 15.0  # standard errors
 
 # Terms of the log-odds of a false detection.
 _ANY_FRAGMENT, _PER_SECOND, _CONVINCING_SECONDS = -1.0, -2.0, 3.0
 _UNSTEADY, _BRIEF_SECONDS = 8.0, 1.4
+_BRIEFER_PER_SECOND = 2.0  # so half a second below `_BRIEF_SECONDS` is wholly brief
 _STEADY_JITTER = 0.2  # standard errors
 _IMPOSSIBLE, _TOP_SIDEWAYS_SPEED = 12.0, 25.0  # ft/s more than along the road
 
@@ -48,9 +51,9 @@ def _summarise(points: Array, spans: Array, summaries: Summaries, road: Road, fi
         outline, head, tail = summaries.outlines[index], summaries.ends[index, HEAD], summaries.ends[index, TAIL]
         count = own.shape[1]
         head_stop, tail_start = 2, count - 2
-        while head_stop < count and own[T, head_stop] - outline["first"] <= _END_SECONDS + 1e-3:
+        while head_stop < count and own[T, head_stop] - outline["first"] <= _END_SECONDS + _ROUNDING_SECONDS:
             head_stop += 1
-        while tail_start > 0 and outline["last"] - own[T, tail_start - 1] <= _END_SECONDS + 1e-3:
+        while tail_start > 0 and outline["last"] - own[T, tail_start - 1] <= _END_SECONDS + _ROUNDING_SECONDS:
             tail_start -= 1
         _fit_end(own[:, :head_stop], head, road, ignored)
         _fit_end(own[:, tail_start:], tail, road, ignored)
@@ -81,7 +84,7 @@ def _false_odds(points: Array, outline: Any, head: Any, road: Road) -> float:
         for axis in (X, Y):
             jitter += abs(points[axis, point] - (1 - share) * points[axis, point - 1] - share * points[axis, point + 1])
     unsteady = min(1.0, jitter / points.shape[1] / (_STEADY_JITTER * road.noise * road.unit))
-    brief = min(1.0, max(0.0, 2.0 * (_BRIEF_SECONDS - duration)))
+    brief = min(1.0, max(0.0, _BRIEFER_PER_SECOND * (_BRIEF_SECONDS - duration)))
     odds = _ANY_FRAGMENT + _PER_SECOND * min(duration, _CONVINCING_SECONDS) + _UNSTEADY * unsteady * brief
     too_fast = abs(head["vx"]) > road.top_speed or abs(head["vy"]) > _TOP_SIDEWAYS_SPEED + abs(head["vx"])
     if too_fast and duration < _CONVINCING_SECONDS:
@@ -96,7 +99,9 @@ def _fit_end(points: Array, end: Any, road: Road, ignored: Array) -> None:
     span = points[T, -1] - points[T, 0]
     samples = min(points.shape[1], 1 + span / _CORRELATION_SECONDS)
     end["position_variance"] = road.noise**2 / samples
-    end["speed_variance"] = 12 * road.noise**2 / (max(samples + 1, 2) * span**2) + road.diffusion * span / 12
+    from_noise = 12 * road.noise**2 / (max(samples + 1, 2) * span**2)  # evenly spread times have a variance of span²/12
+    from_acceleration = road.diffusion * span / 12
+    end["speed_variance"] = from_noise + from_acceleration
 
 
 @step
@@ -131,7 +136,7 @@ def _robust_line(points: Array, unit: float, noise: float, ignored: Array) -> Li
                     miss = 0.0
             if miss > largest:
                 worst, largest = point, miss
-        if largest <= (_OUTLIER * noise * unit) ** 2 or dropped == _MOST_OUTLIERS or count <= 3:
+        if largest <= (_OUTLIER * noise * unit) ** 2 or dropped == _MOST_OUTLIERS or count <= _FEWEST_KEPT:
             return Line(t0 + mean_t, (x0 + mean_x) / unit, (y0 + mean_y) / unit, vx / unit, vy / unit)
         ignored[dropped] = worst
         dropped += 1
