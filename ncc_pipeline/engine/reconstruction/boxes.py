@@ -20,7 +20,18 @@ from ncc_pipeline.settings import Settings
 _SMOOTHING_SECONDS = (0.12, 0.12, 0.25, 0.25)  # of x, y, breadth and height
 _LASTING_NOISE = 10.0  # a tracker's errors last for some frames, so they have more variance than its jitter shows
 _SAME_INSTANT = 1e-5
+_FEWEST_TO_STEADY = 5  # points
+_NARROWEST, _WIDEST = 0.8, 100.0  # points, as the standard width of the smoothing
+_OWN_SHARE = 0.25  # of a point's own squared way to the line, which counts however calm its neighbours are
+_JITTER_ORDERS = {3: 1, 6: 3}  # of differences, each with the factor on the variance that it shows
+_TINY_VARIANCE, _TINIEST = 1e-9, 1e-300  # against division by zero
+_NEIGHBOUR_SECONDS = 1.0  # within which points show a velocity
+
+# Of the terms of a hole. The floors keep a logarithm finite.
 _SLOPE_POINTS = 6
+_SECONDS_FLOOR, _DISTANCE_FLOOR = 0.1, 0.3  # the second in box sizes
+_MOST_RESIZING = 2.0
+
 _CHANNELS = ("x", "y", "lengths", "widths", "confidences")
 
 
@@ -31,23 +42,23 @@ def steadied(track: Array, strength: float, rigidity: float) -> Array:
     whose jitter is the true motion of limbs.
     """
     count = track.shape[1]
-    if count < 5 or not strength:
+    if count < _FEWEST_TO_STEADY or not strength:
         return track
     times, result = track[T] - track[T, 0], track.copy()
     step = float(np.median(np.diff(times)))
     for row, seconds in zip(range(X, SCORE), _SMOOTHING_SECONDS):
         if not np.isfinite(track[row]).all():
             continue
-        values, width = track[row] - track[row, 0], min(max(seconds * strength / step, 0.8), 100.0)
+        values, width = track[row] - track[row, 0], min(max(seconds * strength / step, _NARROWEST), _WIDEST)
         ones, time, value, square, product = scipy.ndimage.gaussian_filter1d(
             [np.ones(count), times, values, times**2, times * values], width, mode="constant"
         )
         time, value = time / ones, value / ones
-        slope = (product / ones - time * value) / np.maximum(square / ones - time**2, 1e-9)
+        slope = (product / ones - time * value) / np.maximum(square / ones - time**2, _TINY_VARIANCE)
         way = value + slope * (times - time) - values
         jitter = _jitter(values)
-        seen = np.maximum(scipy.ndimage.gaussian_filter1d(way**2, 2 * width), way**2 / 4)
-        result[row] += rigidity * way * np.minimum(1.0, strength * _LASTING_NOISE * jitter / np.maximum(seen, 1e-300))
+        seen = np.maximum(scipy.ndimage.gaussian_filter1d(way**2, 2 * width), way**2 * _OWN_SHARE)
+        result[row] += rigidity * way * np.minimum(1.0, strength * _LASTING_NOISE * jitter / np.maximum(seen, _TINIEST))
     return result
 
 
@@ -55,7 +66,7 @@ def _jitter(values: Array) -> float:
     """Its variance, by differences of two orders. Quick, smooth motion shows in the lower alone."""
     variances = [
         allowance * (MEDIAN_TO_SPREAD * np.median(np.abs(np.diff(values, order)))) ** 2 / math.comb(2 * order, order)
-        for order, allowance in ((3, 1), (6, 3))
+        for order, allowance in _JITTER_ORDERS.items()
         if len(values) > order + 1
     ]
     return float(min(variances))
@@ -66,15 +77,19 @@ def hole_terms(seen: Array, sizes: Array, before: Array) -> Terms:
     after, count = before + 1, seen.shape[1]
     seconds, size = seen[T, after] - seen[T, before], np.exp((sizes[:, before] + sizes[:, after]) / 2)
     across = (seen[X : Y + 1, after] - seen[X : Y + 1, before]) / size
-    firsts = np.maximum(np.maximum(after - _SLOPE_POINTS, 0), np.searchsorted(seen[T], seen[T, before] - 1.0))
-    lasts = np.minimum(np.minimum(after + _SLOPE_POINTS, count), np.searchsorted(seen[T], seen[T, after] + 1.0))
+    firsts = np.maximum(
+        np.maximum(after - _SLOPE_POINTS, 0), np.searchsorted(seen[T], seen[T, before] - _NEIGHBOUR_SECONDS)
+    )
+    lasts = np.minimum(
+        np.minimum(after + _SLOPE_POINTS, count), np.searchsorted(seen[T], seen[T, after] + _NEIGHBOUR_SECONDS)
+    )
     came, went = (fit_lines(seen[: Y + 1], *span).slopes * seconds / size for span in ((firsts, after), (after, lasts)))
     return {
         "any": np.ones(len(before)),
-        "log_seconds": np.log(seconds + 0.1),
-        "log_distance": np.log(np.hypot(*across) + 0.3),
-        "log_bend": np.log(np.hypot(*(came - across)) + np.hypot(*(went - across)) + 0.3),
-        "resizing": np.minimum(np.abs(sizes[:, after] - sizes[:, before]).sum(axis=0), 2.0),
+        "log_seconds": np.log(seconds + _SECONDS_FLOOR),
+        "log_distance": np.log(np.hypot(*across) + _DISTANCE_FLOOR),
+        "log_bend": np.log(np.hypot(*(came - across)) + np.hypot(*(went - across)) + _DISTANCE_FLOOR),
+        "resizing": np.minimum(np.abs(sizes[:, after] - sizes[:, before]).sum(axis=0), _MOST_RESIZING),
     }
 
 
@@ -143,6 +158,6 @@ def _piece(seen: Array, piece: Any, settings: Settings) -> tuple[dict[str, Any],
 def _derivative(values: Array, times: Array) -> Array:
     """Between each point's neighbours, of those within a second. One farther off may not be there yet."""
     steps = np.arange(len(times))
-    close = np.diff(times) <= 1.0 + _SAME_INSTANT
+    close = np.diff(times) <= _NEIGHBOUR_SECONDS + _SAME_INSTANT
     before, after = steps - np.concatenate([[False], close]), steps + np.concatenate([close, [False]])
     return np.asarray((values[after] - values[before]) / np.maximum(times[after] - times[before], _SAME_INSTANT))

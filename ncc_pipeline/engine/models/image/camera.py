@@ -1,5 +1,7 @@
 """The camera's own motion: what all boxes share."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Summaries
@@ -8,10 +10,16 @@ from ncc_pipeline.engine.models.pairs import Pairs
 from ncc_pipeline.fragments import Array, concatenated_ranges
 
 _FEWEST, _MOST = 2, 15  # witnesses
+_MOST_ASKED = 20 * _MOST  # fragments, as many were not seen throughout
 _SLOPE_SECONDS = 0.3
 
 
-def jolts(summaries: Summaries, pairs: Pairs, oldest: Array) -> tuple[Array, Array]:
+class Jolts(NamedTuple):
+    miss: Array
+    change: Array
+
+
+def jolts(summaries: Summaries, pairs: Pairs, oldest: Array) -> Jolts:
     """Per pair: by how many pixels other boxes missed their own steady course over its gap, and changed their velocity.
 
     The witnesses are the fragments that were seen throughout, and that ended before the later one did.
@@ -19,7 +27,7 @@ def jolts(summaries: Summaries, pairs: Pairs, oldest: Array) -> tuple[Array, Arr
     outlines, ends = summaries.outlines, summaries.ends
     left, came = ends["t"][pairs.earlier, TAIL], ends["t"][pairs.later, HEAD]
     firsts = np.maximum(np.searchsorted(outlines["time"], came), oldest[pairs.later])
-    counts = np.clip(pairs.later - firsts, 0, 20 * _MOST)
+    counts = np.clip(pairs.later - firsts, 0, _MOST_ASKED)
     pair, witness = np.repeat(np.arange(len(counts)), counts), concatenated_ranges(firsts, firsts + counts)
     present = (
         (outlines["first"][witness] <= left[pair])
@@ -45,4 +53,4 @@ def jolts(summaries: Summaries, pairs: Pairs, oldest: Array) -> tuple[Array, Arr
         x, y = np.where(seen >= _FEWEST, table[:, rows, (seen - 1) // 2] / 2 + table[:, rows, seen // 2] / 2, 0.0)
         return np.asarray(x + 1j * y)
 
-    return shared(stop - start - (came - left)[pair] * (before + after) / 2), shared(after - before)
+    return Jolts(miss=shared(stop - start - (came - left)[pair] * (before + after) / 2), change=shared(after - before))

@@ -33,10 +33,17 @@ KNOT_SECONDS = 0.2
 _END_SECONDS, _END_POINTS = 0.7, 4
 _TOP_SPEED = 1.5  # box heights a second: what a velocity may be where nothing shows it
 _BENEFIT_OF_DOUBT = 1.0  # so that brevity alone excludes no track
+_GOOD_SCORE = 0.7  # of a detector; a higher one says no more
 _EDGE = 0.15  # of the box's size
+_CROSSING_SPEED = 0.3  # box sizes a second, from which a box surely moves through the edge
+_MOST_JITTER, _JITTER_PRIOR = 0.3, 3  # box heights that one box can count; the usual jitter counts as so many boxes
 _UNREST_SECONDS = 0.6
+_MOST_UNREST, _UNREST_PRIOR = 5.0, 4  # likewise, of knots
+_LIMBER_STEEPNESS = 4  # how sharply `deforming` goes from 0 to 1
+_TINY_SECONDS, _TINY_LEVERAGE = 1e-6, 1e-9  # for a track of one box
 _SHAPE_SECONDS, _LIMBER = 0.3, 0.16  # a dancer's box changes its log aspect by more, and a walker's by less
 _NORMALISED = 2.0  # coordinates below this are shares of the image, and not pixels
+_USUAL_IMAGE = 1000  # pixels
 
 
 def with_sizes(fragments: Fragments, settings: Settings) -> Array:
@@ -44,7 +51,9 @@ def with_sizes(fragments: Fragments, settings: Settings) -> Array:
     points, (starts, stops) = fragments.points[:SCORE].copy(), fragments.spans.T
     rows = concatenated_ranges(starts, stops)
     normalised = np.repeat(np.abs(points[X : Y + 1, starts]).max(axis=0, initial=0) < _NORMALISED, stops - starts)
-    usual = np.where(normalised & (settings.box_height > _NORMALISED), settings.box_height / 1000, settings.box_height)
+    usual = np.where(
+        normalised & (settings.box_height > _NORMALISED), settings.box_height / _USUAL_IMAGE, settings.box_height
+    )
     for row, name in ((WIDTH, "width"), (LENGTH, "length")):
         typical = np.repeat(fragments.numbers(name), stops - starts)
         usual = np.where(np.isfinite(typical) & (typical > 0), typical, usual)
@@ -67,8 +76,9 @@ def summarise(fragments: Fragments, summaries: Summaries, settings: Settings) ->
     outlines["score"] = np.where(score >= 0, np.minimum(score, 1.0), np.nan)  # -1 stands for unknown
     heights = np.exp(fit_lines(points[[T, WIDTH]], starts, stops).values[0])
     misses, owners = wiggles(points[: Y + 1], starts, stops)
-    rough = np.bincount(owners, np.minimum(np.hypot(*misses) / heights[owners], 0.3), len(starts))
-    outlines["jitter"] = (rough + 3 * settings.position_noise / 2) / (np.bincount(owners, minlength=len(starts)) + 3)
+    rough = np.bincount(owners, np.minimum(np.hypot(*misses) / heights[owners], _MOST_JITTER), len(starts))
+    prior = _JITTER_PRIOR * settings.position_noise / 2  # the usual jitter is half the noise
+    outlines["jitter"] = (rough + prior) / (np.bincount(owners, minlength=len(starts)) + _JITTER_PRIOR)
     for side, spans, outermost in zip(
         (HEAD, TAIL), end_spans(fragments, _END_SECONDS, _END_POINTS), (starts, stops - 1)
     ):
@@ -80,9 +90,9 @@ def summarise(fragments: Fragments, summaries: Summaries, settings: Settings) ->
         )
         # Errors last for some frames, so many points say little more than a few.
         noise = settings.position_noise**2 + outlines["jitter"] ** 2
-        doubt = noise * np.sqrt(lines.points) / np.maximum(lines.leverage, 1e-9)
+        doubt = noise * np.sqrt(lines.points) / np.maximum(lines.leverage, _TINY_LEVERAGE)
         belief = _TOP_SPEED**2 / (_TOP_SPEED**2 + doubt)
-        end["vx"], end["vy"], end["growth"] = belief * lines.slopes[[0, 1, 3]]
+        end["vx"], end["vy"], _, end["growth"] = belief * lines.slopes
         end["position_variance"], end["speed_variance"] = noise, belief * doubt
         end["last_box"] = np.concatenate([points[X : Y + 1, outermost], np.exp(points[LENGTH:, outermost])]).T
         _mark_edges(end, 1.0 if side == TAIL else -1.0, settings)
@@ -95,15 +105,14 @@ def deforming(points: Array, starts: Array, stops: Array) -> Array:
     """From 0 to 1: how much each track's box changes its shape. `points` are those of `with_sizes`."""
     rows, owners = concatenated_ranges(starts, stops), np.repeat(np.arange(len(starts)), stops - starts)
     step = (points[T, stops - 1] - points[T, starts]) / np.maximum(stops - starts - 1, 1)
-    reach = np.clip(np.rint(_SHAPE_SECONDS / np.maximum(step, 1e-6)), 1, np.maximum((stops - starts) // 3, 1)).astype(
-        np.int64
-    )[owners]
+    a_third = np.maximum((stops - starts) // 3, 1)
+    reach = np.clip(np.rint(_SHAPE_SECONDS / np.maximum(step, _TINY_SECONDS)), 1, a_third).astype(np.int64)[owners]
     inner = (rows - reach >= starts[owners]) & (rows + reach < stops[owners])
     before, here, after = (
         points[LENGTH, at] - points[WIDTH, at] for at in ((rows + way * reach)[inner] for way in (-1, 0, 1))
     )
     sums, counts = (np.bincount(owners[inner], each, len(starts)) for each in (np.abs(before - 2 * here + after), None))
-    change = (sums / np.maximum(counts, 1) / _LIMBER) ** 4
+    change = (sums / np.maximum(counts, 1) / _LIMBER) ** _LIMBER_STEEPNESS
     return np.asarray(change / (1 + change))
 
 
@@ -111,7 +120,7 @@ def false_terms(outlines: Array) -> Terms:
     return {
         "any": np.ones(len(outlines)),
         "log_boxes": np.log(outlines["count"]),
-        "low_score": np.nan_to_num(np.clip(0.7 - outlines["score"], 0, 0.7)),
+        "low_score": np.nan_to_num(np.clip(_GOOD_SCORE - outlines["score"], 0, _GOOD_SCORE)),
     }
 
 
@@ -123,7 +132,7 @@ def _mark_edges(end: Array, outward: float, settings: Settings) -> None:
     ):
         for room, way in ((middle - size / 2, -1.0), ((limit or np.inf) - middle - size / 2, 1.0)):
             near = room < _EDGE * size
-            leaving = np.clip(way * outward * speed / size / 0.3, 0, 1)
+            leaving = np.clip(way * outward * speed / size / _CROSSING_SPEED, 0, 1)
             end["at_edge"], end["crossing"] = (
                 np.maximum(end["at_edge"], near),
                 np.maximum(end["crossing"], near * leaving),
@@ -142,5 +151,6 @@ def _unrest(summaries: Summaries, heights: Array, usual: float) -> Array:
     )
     seconds = after["t"] - before["t"]
     off = np.abs(place(here) - place(before) - (here["t"] - before["t"]) / seconds * (place(after) - place(before)))
-    changes = np.minimum(off / heights[owners] / np.sqrt(seconds**3 / 48), 5.0)
-    return np.asarray((np.bincount(owners, changes, len(counts)) + 4 * usual) / (counts + 4))
+    standard_off = np.sqrt(seconds**3 / 48)  # in the middle, if the speed is a random walk of unit variance a second
+    changes = np.minimum(off / heights[owners] / standard_off, _MOST_UNREST)
+    return np.asarray((np.bincount(owners, changes, len(counts)) + _UNREST_PRIOR * usual) / (counts + _UNREST_PRIOR))
