@@ -124,6 +124,7 @@ def _union(parts: list[Array]) -> Array:
     if all(np.array_equal(part[:LENGTH], parts[0][:LENGTH]) for part in parts[1:]) and _is_in_order(parts[0]):
         return parts[0]
     points = np.concatenate(parts, axis=1)
+    points = points[:, np.isfinite(points[:LENGTH]).all(axis=0) & (points[T] >= 0)]  # SQL may have stored others
     return points[:, np.unique(np.nan_to_num(points[:LENGTH]) + 0.0, axis=1, return_index=True)[1]]
 
 

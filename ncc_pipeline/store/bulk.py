@@ -38,6 +38,14 @@ def in_index_order(connection: sa.Connection) -> Iterator[None]:
     connection.execute(sa.text("SET LOCAL enable_sort TO DEFAULT"))
 
 
+@contextmanager
+def without_triggers(connection: sa.Connection) -> Iterator[bool]:
+    """Those on fragments and streams. Yields whether they rest: only for a role that may do their work."""
+    connection.execute(sa.text("SET LOCAL ncc.triggers_rest = on"))
+    yield bool(connection.scalar(sa.text("SELECT ncc.triggers_rest()")))
+    connection.execute(sa.text("SET LOCAL ncc.triggers_rest = off"))
+
+
 def copy_in(connection: sa.Connection, table: sa.Table, columns: Mapping[str, Iterable[Any]]) -> None:
     statement = sql.SQL("COPY ncc.{} ({}) FROM STDIN (FORMAT BINARY)").format(
         sql.Identifier(table.name), sql.SQL(", ").join(map(sql.Identifier, columns))

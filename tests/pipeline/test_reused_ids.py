@@ -71,6 +71,21 @@ def test_a_name_is_never_that_of_another_id_nor_too_long(db, tmp_path):
     assert names(db)[:4] == ["7", "7#2", long, "7#3"]
 
 
+def test_a_load_leaves_what_the_triggers_would(db):
+    points = pl.concat([cars(5), later(line("next year", 0, 5), 100 * 365 * DAY)])
+    for name in ("loaded", "inserted"):
+        ncc.create_stream(db, name)
+        ncc.create_stream(db, f"{name} since", source=name, since=START + 10)
+    ncc.load(db, points, "loaded")
+    db.insert(points, "inserted")
+    for query in (
+        "SELECT fragment_id, first_timestamp, last_timestamp, points, rejection FROM ncc.fragments",
+        "SELECT strpos(stream, 'since') > 0, fragment_id, last_timestamp, removed FROM ncc.inbox",
+    ):
+        loaded, inserted = (sorted(db.sql(f"{query} WHERE stream ^@ %s", name)) for name in ("loaded", "inserted"))
+        assert loaded == inserted != []
+
+
 def test_a_file_that_changes_only_a_class_changes_it(db):
     for kind in ("car", "bus"):
         assert ncc.load(db, line("a", 0, 5).with_columns(object_class=pl.lit(kind))).stored == 51

@@ -58,6 +58,7 @@ def test_a_schema_from_a_newer_release_is_refused(db):
 def test_a_tracker_needs_only_usage_and_insert(db):
     tracker = "pg_database_owner"  # a role with no rights here, which the tests may take without creating one
     db.sql(f"GRANT USAGE ON SCHEMA ncc TO {tracker}; GRANT INSERT ON ncc.fragments TO {tracker}; SET ROLE {tracker}")
+    db.sql("SET ncc.triggers_rest = on")  # which only a role that may write the queue can ask
     db.insert(line("a", 0, 5))
     with pytest.raises(psycopg.errors.InsufficientPrivilege):
         db.sql("SELECT FROM ncc.inbox")

@@ -8,10 +8,10 @@ import numpy as np
 import polars as pl
 import sqlalchemy as sa
 
-from ncc_pipeline.fragments import ATTRIBUTES, LENGTH, Fragments, with_spans
+from ncc_pipeline.fragments import ATTRIBUTES, LENGTH, MOST_POINTS, Fragments, with_spans
 from ncc_pipeline.settings import preset_of
 from ncc_pipeline.store import bulk, schema
-from ncc_pipeline.store.streams import Cursor, Stream
+from ncc_pipeline.store.streams import Cursor, Stream, server_time
 
 BATCH_SIZE = 20_000
 BATCH_POINTS = 4_000_000
@@ -20,6 +20,7 @@ LONE_LEAP = 7 * 86_400.0  # seconds
 _PAGE = 1000  # fragments
 _ARRAYS = ("timestamps", "x", "y", "lengths", "widths", "confidences")
 _DEGREES = ("timestamps", "longitude", "latitude")
+_DERIVED = ("first_timestamp", "last_timestamp", "points")
 _SCALARS = {
     "fragment_id": pl.String,
     "last_timestamp": pl.Float64,
@@ -65,6 +66,15 @@ _BY_ID = sa.text(f"""
     SELECT {COLUMNS} FROM unnest(CAST(:ids AS text[])) wanted(id),
     LATERAL (SELECT * FROM ncc.fragments WHERE stream = :stream AND fragment_id = id LIMIT 1) f
     WHERE f.rejection IS NULL
+""")
+# As the trigger `announce` would. It must follow the insert, whose lock keeps a new reader from coming in between.
+_ANNOUNCE = sa.text("""
+    INSERT INTO ncc.inbox (stream, last_timestamp, fragment_id, removed)
+    SELECT name, time, id, false
+    FROM unnest(CAST(:times AS float8[]), CAST(:ids AS text[])) new(time, id), (
+        SELECT CAST(:stream AS text), 0 UNION ALL SELECT name, since FROM ncc.streams WHERE source = :stream
+    ) readers(name, since)
+    WHERE since <= time
 """)
 _DELETE = sa.text("DELETE FROM ncc.fragments WHERE stream = :stream AND fragment_id = ANY (CAST(:ids AS text[]))")
 _LONGEST = sa.text("""
@@ -152,10 +162,25 @@ def by_id(connection: sa.Connection, stream: Stream, ids: pl.Series) -> Fragment
 
 
 def insert(connection: sa.Connection, stream: str, fragments: Fragments) -> None:
-    """Their table also has `track_id`."""
+    """Their points are screened and in order, their names are free, and their table has `track_id`.
+
+    The triggers cost as much as all the rest, so they see only the fragments that they might reject.
+    """
+    table = fragments.with_first_timestamps().in_order().table.with_columns(points=pl.col("stop") - pl.col("start"))
+    is_sound = (pl.col("last_timestamp") < server_time(connection)) & (pl.col("points") <= MOST_POINTS)
+    _copy(connection, stream, fragments.with_table(table.filter(~is_sound)))
+    if (sound := table.filter(is_sound)).height:
+        with bulk.without_triggers(connection) as they_rest:
+            _copy(connection, stream, fragments.with_table(sound))
+        if they_rest:
+            places = {"times": sound["last_timestamp"].to_list(), "ids": sound["fragment_id"].to_list()}
+            connection.execute(_ANNOUNCE, {"stream": stream, **places})
+
+
+def _copy(connection: sa.Connection, stream: str, fragments: Fragments) -> None:
     track = pl.when(pl.col("track_id") != pl.col("fragment_id")).then("track_id")
-    for (degrees,), table in fragments.in_order().table.partition_by("degrees", as_dict=True).items():
-        scalars = table.select("fragment_id", track, *ATTRIBUTES).to_dict(as_series=False)
+    for (degrees,), table in fragments.table.partition_by("degrees", as_dict=True).items():
+        scalars = table.select("fragment_id", track, *_DERIVED, *ATTRIBUTES).to_dict(as_series=False)
         spans, names = fragments.with_table(table).spans, _DEGREES if degrees else _ARRAYS
         arrays = {name: bulk.encode_arrays(row, spans) for name, row in zip(names, fragments.points)}
         bulk.copy_in(connection, schema.fragments, {**scalars, **arrays, "stream": itertools.repeat(stream)})

@@ -3,12 +3,10 @@
 import sqlalchemy as sa
 
 from ncc_pipeline.errors import NccError
-from ncc_pipeline.store import schema, streams
+from ncc_pipeline.store import bulk, schema, streams
 from ncc_pipeline.store.streams import Stream
 
 _FEED = ("feed", "fed_through", "fed_at")
-# The triggers then take the change for none, so the heir has nothing to repair.
-_QUIETLY = sa.text("SELECT set_config('ncc.handing_over', :state, true)")
 
 
 def hand_over(connection: sa.Connection, old: Stream, heir: Stream) -> None:
@@ -20,7 +18,11 @@ def hand_over(connection: sa.Connection, old: Stream, heir: Stream) -> None:
         if reader.beginning.timestamp < since:
             raise NccError(f"stream {reader.name!r} reads older fragments than {heir.name!r} would keep; drop it first")
 
-    connection.execute(_QUIETLY, {"state": "on"})
+    with bulk.without_triggers(connection):  # they would have the heir repair what has not changed
+        _move(connection, old, heir, since)
+
+
+def _move(connection: sa.Connection, old: Stream, heir: Stream, since: float) -> None:
     for table in (schema.fragments, schema.pruned_fragments):
         is_kept = sa.func.coalesce(table.c.last_timestamp, 0) >= since
         connection.execute(sa.update(table).where(table.c.stream == old.name, is_kept).values(stream=heir.name))
@@ -33,4 +35,3 @@ def hand_over(connection: sa.Connection, old: Stream, heir: Stream) -> None:
     }
     streams.update(connection, heir.name, source=None, since=0.0, **settled, **feed._asdict())
     connection.execute(sa.update(schema.streams).where(schema.streams.c.source == old.name).values(source=heir.name))
-    connection.execute(_QUIETLY, {"state": "off"})
