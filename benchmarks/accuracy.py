@@ -15,6 +15,7 @@ import polars as pl
 
 from benchmarks import image_weights, videos
 from benchmarks.baseline import constant_velocity
+from benchmarks.damage import damaged, looks_of
 from benchmarks.tables import print_markdown
 from ncc_pipeline import OnlineSolver, Settings, Stitched, calibrate, stitch
 from ncc_pipeline.evaluation.highway_simulator import Road
@@ -121,6 +122,15 @@ def _untouched(truth: pl.DataFrame) -> float:
     return sum(error <= _TRUE_TO for error in errors) / len(tracks)
 
 
+def _damaged_anew(points: pl.DataFrame, labels: pl.DataFrame, truth: pl.DataFrame) -> float:
+    """The mean of whole, with dropouts as frequent as the scene's and with rarer ones."""
+    noise, wholes = calibrate(points, Settings(units="metres")).position_noise, []
+    for seed, seconds in enumerate((10, 25)):
+        broken, owners = damaged(truth, looks_of(points, labels), noise=noise, seconds_per_dropout=seconds, seed=seed)
+        wholes.append(score_links(stitch(broken, calibrate(broken, Settings(units="metres"))).links, owners)["whole"])
+    return float(np.mean(wholes))
+
+
 def planes(data: Path) -> None:
     simulated, rows = simulate_roundabout(seed=1000), []
     for name, points, labels, truth in (
@@ -131,16 +141,14 @@ def planes(data: Path) -> None:
         plain, calibrated = (
             score(stitch(points, each), points, labels, truth) for each in (Settings(preset="plane"), learned)
         )
-        baseline, whole = (
-            ("", "") if truth is None else (_links(constant_velocity(points, labels)), f"{_untouched(truth):.3f}")
-        )
-        rows.append(
-            [name, baseline, _links(plain), _links(calibrated), *_figures(calibrated, "rmse", "straight_2d"), whole]
-        )
-    print_markdown(
-        ["Plane", "Constant velocity", "Defaults", "Calibrated", "RMSE, m", "with straight lines", "True tracks kept"],
-        rows,
-    )
+        baseline, *wholes = "", "", ""
+        if truth is not None:
+            baseline = _links(constant_velocity(points, labels))
+            wholes = [f"{_untouched(truth):.3f}", f"{_damaged_anew(points, labels, truth):.3f}"]
+        errors = _figures(calibrated, "rmse", "straight_2d")
+        rows.append([name, baseline, _links(plain), _links(calibrated), *errors, *wholes])
+    scores = ["Constant velocity", "Defaults", "Calibrated", "RMSE, m", "with straight lines"]
+    print_markdown(["Plane", *scores, "True tracks kept", "Damaged anew"], rows)
 
 
 def video(data: Path) -> None:

@@ -75,7 +75,7 @@ class PlaneParameters(Parameters):
 
 
 PLANE = Preset(
-    1,
+    2,
     PlaneParameters,
     ("metres", "feet"),
     {

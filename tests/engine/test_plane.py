@@ -2,10 +2,12 @@ import numpy as np
 import polars as pl
 import pyproj
 import pytest
+from scipy.interpolate import CubicSpline
 
 from benchmarks.accuracy import score
 from benchmarks.baseline import constant_velocity
 from ncc_pipeline import NccError, Settings, calibrate, stitch
+from ncc_pipeline.engine.models.plane import paths
 from ncc_pipeline.evaluation.roundabout_simulator import RING
 from tests.support import START, chains, junction
 
@@ -111,6 +113,14 @@ def test_a_walker_who_leaves_where_none_did_before_is_not_taken_for_one_who_come
     coming = track("coming", 113, 123, lambda seconds: 6j + 73 - 1.3 * (seconds - 113), 0.2)
     points = pl.concat([scene.points, leaving, coming], how="diagonal")
     assert ["leaving"] in chains(stitch(points, calibrate(points)).links)
+
+
+@pytest.mark.parametrize("count", [2, 3, 20])
+def test_a_path_is_the_natural_spline_through_its_vertices(count):
+    vertices = np.cumsum(np.random.default_rng(count).normal(2, 2, (count, 2)) @ [1, 1j])
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(vertices)))])
+    expected = CubicSpline(along, vertices, bc_type="natural")(np.arange(0, along[-1], paths.STEP))
+    assert paths.dense(vertices) == pytest.approx(expected)
 
 
 def test_a_single_point_is_kept():

@@ -33,6 +33,8 @@ CANDIDATE = np.dtype(
     [("later", "i4"), ("earlier", "i4"), ("inner", "i8"), ("cost", "f8"), *((part, "f4") for part in PARTS)]
 )
 
+_LEAST_DOUBT = 0.01  # of a detector's
+
 
 class Summaries(NamedTuple):
     """Lengths are in the model's own unit."""
@@ -123,7 +125,7 @@ class Model(ABC):
 def doubt(fragments: Fragments) -> Array:
     """Log-odds of a false detection by the detector's confidence: one more witness, and an overconfident one."""
     given = fragments.numbers("confidence")
-    confidence = np.clip(np.where(given >= 0, given, 0.5), 0.01, 0.99)  # -1 stands for unknown
+    confidence = np.clip(np.where(given >= 0, given, 0.5), _LEAST_DOUBT, 1 - _LEAST_DOUBT)  # -1 stands for unknown
     odds: Array = np.log((1 - confidence) / confidence)
     return odds
 

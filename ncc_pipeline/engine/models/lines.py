@@ -1,6 +1,7 @@
 """Measurements of many fragments at once, in NumPy. Each depends on its own fragment alone."""
 
 import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 
 from ncc_pipeline.engine.jit import inlined
 from ncc_pipeline.engine.models.interface import Summaries
-from ncc_pipeline.fragments import Array, Fragments, T, concatenated_ranges, first_at_least, in_blocks
+from ncc_pipeline.fragments import Array, Fragments, T, Y, concatenated_ranges, first_at_least, in_blocks
 
 NO_CLASS = 0
 MEDIAN_TO_SPREAD = 1.4826  # of the absolute values of a normal variable
@@ -24,30 +25,24 @@ class Lines(NamedTuple):
     leverage: Array  # the sum of squared times from their mean
 
 
-def fit_lines(points: Array, starts: Array, stops: Array, outlier: float | None = None) -> Lines:
-    """Through each stretch of points. Those that miss in x and y by more than `outlier` fade out."""
+def fit_lines(points: Array, starts: Array, stops: Array) -> Lines:
+    """Through each stretch of points, by least squares."""
     if not len(starts):
         return Lines(np.zeros(0), *np.zeros((2, len(points) - 1, 0)), *np.zeros((2, 0)))
     blocks = in_blocks(np.arange(len(starts)), stops - starts, _POINTS_AT_ONCE)
-    fits = [_fit_block(points, starts[rows], stops[rows], outlier) for rows in blocks]
+    fits = [_fit_block(points, starts[rows], stops[rows]) for rows in blocks]
     return Lines(*(np.concatenate(column, axis=-1) for column in zip(*fits)))
 
 
-def _fit_block(points: Array, starts: Array, stops: Array, outlier: float | None) -> Lines:
+def _fit_block(points: Array, starts: Array, stops: Array) -> Lines:
     counts = stops - starts
     firsts = np.cumsum(counts) - counts
     # Centred, as epoch seconds and map coordinates do not square well.
     own = np.take(points, concatenated_ranges(starts, stops), axis=1) - np.repeat(points[:, starts], counts, axis=1)
-    weights = np.ones(own.shape[1])
-    for last_pass in (True,) if outlier is None else (False, False, True):
-        means = np.add.reduceat(weights * own, firsts, axis=1) / np.add.reduceat(weights, firsts)
-        centred = own - np.repeat(means, counts, axis=1)
-        moments = np.add.reduceat(weights * centred[T] * centred, firsts, axis=1)
-        slopes = moments[1:] / np.maximum(moments[T], 1e-12)
-        if outlier and not last_pass:
-            misses = centred[1:3] - np.repeat(slopes[:2], counts, axis=1) * centred[T]
-            excess = (misses[0] ** 2 + misses[1] ** 2) / outlier**2
-            weights = 1 / np.maximum(excess, 1) ** 2
+    means = np.add.reduceat(own, firsts, axis=1) / counts
+    centred = own - np.repeat(means, counts, axis=1)
+    moments = np.add.reduceat(centred[T] * centred, firsts, axis=1)
+    slopes = moments[1:] / np.maximum(moments[T], 1e-12)
     means += points[:, starts]
     return Lines(means[T], means[1:], slopes, counts, moments[T])
 
@@ -60,7 +55,7 @@ def end_spans(fragments: Fragments, seconds: float, fewest: int = 2) -> tuple[tu
     return (starts, head_stops), (tail_starts, stops)
 
 
-def fill_knots(fragments: Fragments, summaries: Summaries, unit: float, outlier: float | None = None) -> None:
+def fill_knots(fragments: Fragments, summaries: Summaries, unit: float, fit: Callable[..., Lines] = fit_lines) -> None:
     """From the ends, which must be there already, and from equal shares of the points between."""
     outlines, knots, (starts, stops) = summaries.outlines, summaries.knots, fragments.spans.T
     outer = ((outlines["first_knot"], outlines["first"]), (outlines["stop_knot"] - 1, outlines["last"]))
@@ -71,7 +66,7 @@ def fill_knots(fragments: Fragments, summaries: Summaries, unit: float, outlier:
     inner = (outlines["stop_knot"] - outlines["first_knot"] - 2).astype(np.int64)
     owner, part = np.repeat(np.arange(len(inner)), inner), concatenated_ranges(np.zeros_like(inner), inner)
     bounds = (starts[owner] + (stops - starts)[owner] * (part + edge) // inner[owner] for edge in (0, 1))
-    lines, places = fit_lines(fragments.points[:3], *bounds, outlier), outlines["first_knot"][owner] + 1 + part  # type: ignore[call-arg]
+    lines, places = fit(fragments.points[: Y + 1], *bounds), outlines["first_knot"][owner] + 1 + part
     knots["t"][places], knots["x"][places], knots["y"][places] = lines.t, *lines.values / unit
 
 

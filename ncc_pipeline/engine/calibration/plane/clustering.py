@@ -11,6 +11,7 @@ from ncc_pipeline.parameters.plane import Gate
 
 # How near two ends must be to share a gate: at rest, and more in proportion to speed.
 _ALONG, _ACROSS, _SPEED = (1.5, 1.0), (1.5, 0.2), (0.5, 0.2)
+_WITHIN, _PRIOR_ENDS = 2, 3  # of those spreads, and how many ends they are worth
 _FEWEST, _MOST_GATES, _MOST_ENDS = 2, 60, 1500
 
 
@@ -25,7 +26,7 @@ def clusters(ends: Array, unit: float) -> list[tuple[Gate, Array]]:
     rows = np.arange(len(ends))[:: 1 + len(ends) // _MOST_ENDS]
     places, velocities = place(ends), velocity(ends)
     spreads = np.array([at_rest + per_speed * np.abs(velocities) for at_rest, per_speed in (_ALONG, _ACROSS, _SPEED)]).T
-    near = np.array([squares(ends, places[row], velocities[row], spreads[row].tolist()) < 4 for row in rows])
+    near = np.array([squares(ends, places[row], velocities[row], spreads[row].tolist()) < _WITHIN**2 for row in rows])
     free, found = np.ones(len(ends), bool), list[tuple[Gate, Array]]()
     while len(found) < _MOST_GATES and free.any():
         best = int(np.argmax((near & free).sum(axis=1)))
@@ -43,7 +44,7 @@ def _shrunk(ends: Array, spreads: Array) -> Array:
     moving = velocity(ends).mean()
     apart = (place(ends) - place(ends).mean()) * turn_to_x(moving)
     sums = np.array([apart.real**2, apart.imag**2, np.abs(velocity(ends) - moving) ** 2 / 2]).sum(axis=1)
-    return np.asarray(np.sqrt((sums / spreads**2 + 3) / (len(ends) + 2)))
+    return np.asarray(np.sqrt((sums / spreads**2 + _PRIOR_ENDS) / (len(ends) + _PRIOR_ENDS - 1)))
 
 
 def weighted(gates: Sequence[tuple[Gate, Array]], weights: Sequence[float]) -> tuple[Gate, ...]:

@@ -19,6 +19,7 @@ _SAME_PLACE, _SAME_BEARING = 4.0, 0.7  # metres; a cosine
 _LENGTH = (3.0, 40.0)  # metres
 _IN_SIGHT, _SELDOM_SEEN = 2.0, 0.3  # metres; for each object that passes unseen
 _WAITING = 8.0  # seconds
+_CREEPING = 0.1  # m/s, which gives a queue that stands its direction
 _LEAST_SPREADS = (3.0, 1.2, 1.5)  # along and across in metres, and of the speed in m/s
 
 
@@ -30,7 +31,7 @@ def _alike(ends: Array, others: Array) -> Array:
 
 
 def _gate(ends: Array, unit: float, weight: float) -> Gate:
-    middle, moving = place(ends).mean(), velocity(ends).mean() + 0.1 * ends["bearing"].mean()
+    middle, moving = place(ends).mean(), velocity(ends).mean() + _CREEPING * ends["bearing"].mean()
     apart = (place(ends) - middle) * turn_to_x(moving)
     spreads = np.maximum([apart.real.std(), apart.imag.std(), velocity(ends).std()], _LEAST_SPREADS)
     return clustering.gate_at(middle, moving, spreads, unit, rounded(weight))

@@ -22,7 +22,7 @@ from ncc_pipeline.engine.calibration.signs import units_by_sizes
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
 from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, student, wiggles
 from ncc_pipeline.engine.models.plane import motion
-from ncc_pipeline.engine.models.plane.summary import BRIEF_SECONDS, JITTER, OFFSET, TOP_SPEED
+from ncc_pipeline.engine.models.plane.summary import JITTER, OFFSET, TOP_SPEED
 from ncc_pipeline.fragments import Array, Fragments
 from ncc_pipeline.parameters.plane import Motion, Spread
 
@@ -31,7 +31,15 @@ OPTIMISM = (2.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # in each round
 _LEAST_NOISE = 0.03  # metres
 _CUT_GAPS = (0.5, 6.0)  # seconds
 _DOUBTFUL, _MANY_DOUBTFUL = 0.7, 0.25  # a confidence, and a share of the links
-_GHOSTS = 5.0  # enough to exclude a brief fragment, unless a link vouches for it
+_JITTER_POINTS = 30  # of each fragment
+_TYPICAL_GAP, _LONG_GAP = 0.6, 0.9  # quantiles
+_NARROWEST_GAPS, _STEEPEST_TAIL = 0.1, 5.0  # the log of their ratio, and `gap_tail`
+_OUTLIER = 3  # medians
+_PLENTY = 10 * ENOUGH
+_MOST_CONFUSION = 0.95
+_FAR, _FAR_IN_NOISE = 10, 30  # metres and standard errors that a track must cover to show its speed
+_SLOWEST, _FASTEST = 0.05, 0.7 * TOP_SPEED  # m/s, of the median track
+_SEAM_METRES, _SEAM_SECONDS, _SEAM_SPEED, _SEAM_REACH = 15, 3, 3, 1.5  # the last is in units of the others
 _MOST_CLASSES = 12
 _LOWEST, _HIGHEST = np.log([[0.005, 0.001, 0.2, 0.005, 1.0], [5.0, 2.0, 2.5, 1.0, 5.0]])
 _PULL = 2.0  # of the parameters that a fit starts from, in cases
@@ -39,7 +47,7 @@ _PULL = 2.0  # of the parameters that a fit starts from, in cases
 
 def jitter_noise(fragments: Fragments) -> tuple[float, int]:
     starts, stops = fragments.spans.T
-    misses = np.hypot(*wiggles(fragments.points[:3], starts, np.minimum(stops, starts + 30))[0])
+    misses = np.hypot(*wiggles(fragments.points[:3], starts, np.minimum(stops, starts + _JITTER_POINTS))[0])
     rayleigh_median = math.sqrt(2 * math.log(2))
     return (float(np.median(misses)) / rayleigh_median / JITTER if len(misses) else 0.0), len(misses)
 
@@ -54,7 +62,7 @@ def first_estimates(fragments: Fragments, model: Model) -> Findings:
 
 
 def estimates(evidence: Evidence, model: Model) -> Findings:
-    found = places.confinement(evidence) | _ghosts(evidence) | places.learn(evidence, model.unit)
+    found = places.confinement(evidence) | places.learn(evidence, model.unit)
     if len(evidence.later) < ENOUGH:
         return found
     found |= size_findings(evidence) | _motions(evidence.fragments, model, evidence) | _confusion(evidence)
@@ -63,12 +71,13 @@ def estimates(evidence: Evidence, model: Model) -> Findings:
         rounded((overlaps + 0.5) / (len(evidence.later) + 1)), f"from {len(evidence.later):,} links"
     )
     if len(gaps := evidence.gaps[evidence.gaps > 0]) >= ENOUGH:
-        typical, long = np.quantile(gaps, [0.6, 0.9])
+        typical, long = np.quantile(gaps, [_TYPICAL_GAP, _LONG_GAP])
         found["typical_gap"] = measured(typical, len(gaps), "gaps")
-        found["gap_tail"] = measured(min(math.log(9) / max(math.log(long / typical), 0.1), 5.0), len(gaps), "gaps")
+        tail = math.log(_LONG_GAP / (1 - _LONG_GAP)) / max(math.log(long / typical), _NARROWEST_GAPS)
+        found["gap_tail"] = measured(min(tail, _STEEPEST_TAIL), len(gaps), "gaps")
     # Tracks that were smoothed show less noise than they have. Two that overlap show it all.
     if len(apart := np.abs(link_misses(evidence)[0][evidence.gaps < 0]) * model.unit) >= ENOUGH:
-        noise = math.sqrt(np.mean(np.minimum(apart, 3 * np.median(apart)) ** 2)) / 2 / OFFSET
+        noise = math.sqrt(np.mean(np.minimum(apart, _OUTLIER * np.median(apart)) ** 2)) / 2 / OFFSET
         if noise > max(jitter_noise(evidence.fragments)[0], _LEAST_NOISE * model.unit):
             found["position_noise"] = measured(noise, len(apart), "overlaps")
     return found
@@ -99,7 +108,7 @@ def _motions(fragments: Fragments, model: Model, evidence: Evidence | None) -> F
     for name, count in names.value_counts().sort("count", "object_class", descending=True).head(_MOST_CLASSES).rows():
         own = np.flatnonzero(kinds == class_code(name))
         some = motion.Misses(*(column[..., own] for column in misses))
-        fitted = _fitted(some, weight[own], overall) if 10 * ENOUGH <= len(own) < len(kinds) else overall
+        fitted = _fitted(some, weight[own], overall) if _PLENTY <= len(own) < len(kinds) else overall
         found.append(fitted.model_copy(update={"object_class": name, "share": rounded(count / len(names))}))
     classed = f"for {len(found) - 1} classes, " if len(found) > 2 else ""
     basis = f"{classed}from {len(classes[0]):,} gaps cut into fragments and {len(weight) - len(classes[0]):,} links"
@@ -131,24 +140,6 @@ def _fitted(misses: motion.Misses, weights: Array, start: Motion) -> Motion:
     return Motion.model_validate(spreads)
 
 
-def _ghosts(evidence: Evidence) -> Findings:
-    """Where brief fragments stay alone far more often than long ones do, they are false detections."""
-    outlines, rows = evidence.summaries.outlines, np.arange(len(evidence.fragments))
-    alone = (
-        ~np.isin(rows, [*evidence.earlier, *evidence.later]) & evidence.decisions["duplicate_of"].is_null().to_numpy()
-    )
-    brief = outlines["last"] - outlines["first"] < BRIEF_SECONDS
-    found, expected = (
-        np.count_nonzero(alone & brief),
-        brief.sum() * (np.count_nonzero(alone & ~brief) + 1) / ((~brief).sum() + 1),
-    )
-    if found < ENOUGH or found < 5 * expected:
-        return {}
-    return {
-        "brief_cost": Finding(_GHOSTS, f"{found:,} brief fragments join no other, where {expected:.0f} would be usual")
-    }
-
-
 def _confusion(evidence: Evidence) -> Findings:
     classes = evidence.summaries.outlines["class"]
     one, other = classes[evidence.earlier], classes[evidence.later]
@@ -158,15 +149,15 @@ def _confusion(evidence: Evidence) -> Findings:
         return {}
     by_chance = 1 - ((counts / counts.sum()) ** 2).sum()
     confusion = (np.count_nonzero((one != other) & known) + 1) / (known.sum() + 2) / by_chance
-    return {"class_confusion": Finding(rounded(min(confusion, 0.95)), f"from {known.sum():,} links")}
+    return {"class_confusion": Finding(rounded(min(confusion, _MOST_CONFUSION)), f"from {known.sum():,} links")}
 
 
 def misfits(evidence: Evidence, model: Model) -> list[str]:
     settings, ends, found = model.settings, evidence.summaries.ends, []
     distance, seconds = np.abs(place(ends[:, TAIL]) - place(ends[:, HEAD])), ends["t"][:, TAIL] - ends["t"][:, HEAD]
-    far = (distance > 10 + 30 * settings.position_noise / model.unit) & (seconds > 0)
+    far = (distance > _FAR + _FAR_IN_NOISE * settings.position_noise / model.unit) & (seconds > 0)
     speed = symptoms.percentile(distance[far] / seconds[far], 0.5)
-    if speed < 0.05 or speed > TOP_SPEED * 0.7:
+    if speed < _SLOWEST or speed > _FASTEST:
         found.append(
             f"Objects move at {speed * model.unit:.3g} {settings.units} a second, which is implausible. Check the"
             " unit of time (--time-unit ms, or --fps) and of length (--units); for an image, use --preset pixels."
@@ -174,7 +165,7 @@ def misfits(evidence: Evidence, model: Model) -> list[str]:
     if (shown := units_by_sizes(evidence.fragments)) and shown.value != settings.units:
         found.append(f"Lengths are read as {settings.units}, but {shown.basis}. Use --units {shown.value}.")
     noise, count = jitter_noise(evidence.fragments)
-    found += symptoms.too_noisy(noise, settings) if count >= 10 * ENOUGH else []
+    found += symptoms.too_noisy(noise, settings) if count >= _PLENTY else []
     doubtful = np.count_nonzero(evidence.confidence < _DOUBTFUL)
     if not settings.motions and doubtful >= max(ENOUGH, _MANY_DOUBTFUL * len(evidence.later)):
         found.append(
@@ -192,13 +183,11 @@ def _broken_seams(evidence: Evidence) -> list[str]:
     if cameras.drop_nulls().n_unique() < 2 or not len(rows):
         return []
     heads, tails = ends[rows, HEAD], ends[:, TAIL]
-    states = [
-        np.column_stack([each["x"] / 15, each["y"] / 15, each["t"] / 3, each["vx"] / 3, each["vy"] / 3])
-        for each in (heads, tails)
-    ]
+    scales = {"x": _SEAM_METRES, "y": _SEAM_METRES, "t": _SEAM_SECONDS, "vx": _SEAM_SPEED, "vy": _SEAM_SPEED}
+    states = [np.column_stack([each[name] / scale for name, scale in scales.items()]) for each in (heads, tails)]
     distance, nearest = KDTree(states[1]).query(states[0])
     met = pl.DataFrame(
-        {"to": cameras.gather(rows), "from": cameras.gather(nearest), "born": born, "near": distance < 1.5}
+        {"to": cameras.gather(rows), "from": cameras.gather(nearest), "born": born, "near": distance < _SEAM_REACH}
     )
     seams = met.filter("near", pl.col("to") != pl.col("from")).group_by("from", "to").agg(pl.len(), pl.sum("born"))
     return [

@@ -16,6 +16,10 @@ from ncc_pipeline.parameters.plane import Gate
 _ELSEWHERE = 0.005  # nearness to a gate
 _ASTRAY = 0.6  # of its speed, and of the distance that it covers in a second
 _NEIGHBOURS = 5
+_SECONDS_AHEAD = 3.0  # in which a difference of velocity becomes one of place
+_SUREST = 0.999
+# What is believed before any end is counted: at the border, in the open, and at least at an exit.
+_LEAVING_AT_THE_BORDER, _ENDS_IN_THE_OPEN, _LEAST_LEAVING = 0.9, 2.5, 0.1
 
 
 class _Ends(NamedTuple):
@@ -74,7 +78,7 @@ def _border(corners: tuple[tuple[float, float], ...], heads: _Ends, tails: _Ends
     if np.count_nonzero(coming > 0.5) <= _NEIGHBOURS + 1:
         return {}
     cost = _entropy(heads.states[coming > 0.5]) - math.log((coming[heads.free].sum() + 0.5) / seconds)
-    share = min((going[tails.free].sum() + 0.9) / (going.sum() + 1), 0.999)
+    share = min((going[tails.free].sum() + _LEAVING_AT_THE_BORDER) / (going.sum() + 1), _SUREST)
     return {
         "border": Finding(corners, f"{len(corners)} corners"),
         "border_birth_cost": Finding(round(cost, 1), f"from {coming.sum():,.0f} fragments that begin there"),
@@ -102,14 +106,14 @@ def _exits(tails: _Ends, unit: float) -> Findings:
     gone = tails.free
     exits = clustering.clusters(tails.states[gone], unit)
     nears = [gates.nearness(tails.states, gate, unit) for gate, _ in exits]
-    shares = [max(near[gone].sum() - 0.5, 0.1) / (near.sum() + 0.5) for near in nears]
+    shares = [max(near[gone].sum() - 0.5, _LEAST_LEAVING) / (near.sum() + 0.5) for near in nears]
     inside = np.max([tails.at_border, *nears], axis=0) < _ELSEWHERE
     # Where most tracks end for good even in the open, that is no different from an exit, and all ends count.
     alike = inside | ((gone & inside).sum() > inside.sum() / 2)
-    leaving = ((gone & alike).sum() + 0.5) / (alike.sum() + (1.0 if alike.all() else 2.5))
+    leaving = ((gone & alike).sum() + 0.5) / (alike.sum() + (1.0 if alike.all() else _ENDS_IN_THE_OPEN))
     return {
         "exits": Finding(clustering.weighted(exits, shares), f"{len(exits)} places, from {gone.sum():,} trajectories"),
-        "exit_share": Finding(min(rounded(leaving), 0.999), f"from {alike.sum():,} ends"),
+        "exit_share": Finding(min(rounded(leaving), _SUREST), f"from {alike.sum():,} ends"),
     }
 
 
@@ -134,7 +138,7 @@ def _entropy(heads: Array) -> float:
     from scipy.spatial import KDTree
     from scipy.special import digamma
 
-    seconds, rank = 3.0, _NEIGHBOURS  # in which a difference of velocity becomes one of place
+    seconds, rank = _SECONDS_AHEAD, _NEIGHBOURS
     states = np.column_stack([heads["x"], heads["y"], seconds * heads["vx"], seconds * heads["vy"]])
     radius = np.maximum(KDTree(states).query(states, [rank + 1])[0], 0.5)
     return float(np.mean(np.log(np.pi**2 / 2 * radius**4 / seconds**2)) + math.log(len(heads)) - digamma(rank))

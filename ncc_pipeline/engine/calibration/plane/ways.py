@@ -8,6 +8,7 @@ from ncc_pipeline.engine.models.plane.paths import SAME_WAY, SLOWEST, dense
 from ncc_pipeline.fragments import Array
 
 _BENT = 1.0  # metres from a straight line
+_SPACING, _FEWEST_KNOTS = 2.0, 4  # metres between the knots of a path
 _MOST_PATHS, _MOST_TRIED = 80, 1500
 _SURE, _LONGEST_SPANNED = 0.9, 18.0  # a confidence, and metres
 
@@ -35,11 +36,11 @@ def learn(evidence: Evidence, unit: float) -> Findings:
     for own in _stretches(evidence)[-_MOST_TRIED:]:
         path, kept = place(own), [0]
         for knot in range(1, len(path)):
-            kept += [knot] * bool(abs(path[knot] - path[kept[-1]]) > 2.0)
+            kept += [knot] * bool(abs(path[knot] - path[kept[-1]]) > _SPACING)
         path, times = path[kept], own["t"][kept]
         sideways = ((path - path[0]) * turn_to_x(path[-1] - path[0])).imag
         if (
-            len(path) > 3
+            len(path) >= _FEWEST_KNOTS
             and np.abs(sideways).max() > _BENT
             and np.median(np.abs(np.diff(path)) / np.diff(times)) > SLOWEST
         ):

@@ -24,7 +24,7 @@ For two fragments that are seen at once, and stay closer than two bodies can:
 import math
 from typing import Any, NamedTuple
 
-from ncc_pipeline.engine.jit import inlined
+from ncc_pipeline.engine.jit import inlined, step
 from ncc_pipeline.engine.models.interface import HEAD, TAIL
 from ncc_pipeline.engine.models.lines import NO_CLASS, student, student_peak
 from ncc_pipeline.engine.models.plane.motion import (
@@ -47,7 +47,7 @@ from ncc_pipeline.engine.models.plane.summary import OFFSET
 from ncc_pipeline.fragments import Array
 
 # p_gap
-_SHORT_GAPS, _LONG_GAPS = 0.2, 0.04  # the shares that may be far shorter, or longer, than the typical
+_SHORT_GAPS = 0.2  # the share that may be far shorter than the typical
 _SHORT_GAP = 0.5  # their mean, in typical gaps
 _LEAST_GAP = 0.01  # seconds
 # p_motion
@@ -73,8 +73,6 @@ _SAMPLES = 5
 _NEAR, _NEAR_IN_NOISE = 5.0, 5.0  # metres and standard errors, beyond which no price is needed
 _OWN_NOISE, _LEAST_NOISE = 2.0, 0.3  # times the tracks' own jitter, and the least share of `position_noise`
 _WANDER, _APART_FREEDOM = 0.12, 6.0  # of its size: how far two trackers disagree about an object's middle
-_DRIFT_VARIANCE, _DRIFT_IN_NOISE, _DRIFT_FREEDOM = 0.05, 3.0, 4.0
-_BRIEFEST = 0.1  # seconds
 _ROOM = 0.7  # of their size: the nearest that two objects come
 _AGREEING = 12.0  # squared standard errors
 
@@ -134,12 +132,12 @@ def across_a_gap(site: Site, tracks: Tracks, earlier: int, later: int, gap: floa
 
 @inlined
 def _p_gap(site: Site, seconds: float) -> float:
-    """Log-logistic about the typical gap, but for a share that may be anything."""
+    """Log-logistic about the typical gap, but for a share that is brief."""
     scaled = max(seconds, _LEAST_GAP) / site.typical_gap
     raised = scaled**site.gap_tail
     usual = site.gap_tail * raised / scaled / (1 + raised) ** 2
-    short, long = math.exp(-scaled / _SHORT_GAP) / _SHORT_GAP, 1 / (1 + scaled) ** 2
-    return float((1 - _SHORT_GAPS - _LONG_GAPS) * usual + _SHORT_GAPS * short + _LONG_GAPS * long) / site.typical_gap
+    short = math.exp(-scaled / _SHORT_GAP) / _SHORT_GAP
+    return float((1 - _SHORT_GAPS) * usual + _SHORT_GAPS * short) / site.typical_gap
 
 
 @inlined
@@ -158,7 +156,7 @@ def _p_motion(site: Site, tail: Any, head: Any, kind: int, other_kind: int) -> D
     return Density(joint / across, across)
 
 
-@inlined
+@step
 def _moved_for(site: Site, tail: Any, head: Any, kind: int, other_kind: int, seconds: float) -> Density:
     """Where the two classes differ, either may be the true one."""
     misses = misses_of(tail, head, (OFFSET * site.noise) ** 2, seconds)
@@ -224,7 +222,7 @@ def _p_size(ratio: float, spread: float) -> float:
     return float(1 / (spread * (1 + (ratio / spread) ** 2 / _SIZE_FREEDOM) ** ((_SIZE_FREEDOM + 1) // 2)))
 
 
-@inlined
+@step
 def seen_at_once(site: Site, tracks: Tracks, earlier: int, later: int, is_duplicate: bool) -> Cost:
     one, other, near = tracks.outlines[earlier], tracks.outlines[later], _NEAR + _NEAR_IN_NOISE * site.noise
     if size(one["middle"] - other["middle"]) >= one["radius"] + other["radius"] + near:
@@ -248,18 +246,10 @@ def seen_at_once(site: Site, tracks: Tracks, earlier: int, later: int, is_duplic
     has_room = along / max(_ROOM * length, 2 * noise) ** 2 + across / max(_ROOM * width, 2 * noise) ** 2 >= 1
     if has_room or along / along_variance + across / across_variance >= _AGREEING:
         return IMPOSSIBLE
-    seconds = max(min(one["last"], other["last"]) - other["first"], _BRIEFEST)
-    drift = (_apart(tracks, earlier, later, last) - _apart(tracks, earlier, later, first)) * forward
-    drift, drift_variance = (
-        drift / (seconds * (1 - 1 / _SAMPLES)),
-        _DRIFT_VARIANCE + _DRIFT_IN_NOISE * (noise / seconds) ** 2,
-    )
     return Cost(
         gap=_together(site, tracks, earlier, later, is_duplicate),
-        along=-student(math.sqrt(along), along_variance, _APART_FREEDOM)
-        - student(drift.real, drift_variance, _DRIFT_FREEDOM),
-        across=-student(math.sqrt(across), across_variance, _APART_FREEDOM)
-        - student(drift.imag, drift_variance, _DRIFT_FREEDOM),
+        along=-student(math.sqrt(along), along_variance, _APART_FREEDOM),
+        across=-student(math.sqrt(across), across_variance, _APART_FREEDOM),
         size=-math.log(_alike(site, one, other, tracks.shares[earlier])),
     )
 

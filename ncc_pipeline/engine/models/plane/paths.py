@@ -13,13 +13,20 @@ SAME_WAY = 1.0  # metres
 
 def dense(vertices: Array, step: float = STEP) -> Array:
     """Evenly spaced points on a smooth curve through the vertices."""
-    from scipy.interpolate import CubicSpline
-
     vertices = vertices[np.abs(np.diff(vertices, prepend=np.inf)) > 1e-6]
     if len(vertices) < 2:
         return np.zeros(0, complex)
-    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(vertices)))])
-    return np.asarray(CubicSpline(along, vertices, bc_type="natural")(np.arange(0, along[-1], step)))
+    lengths = np.abs(np.diff(vertices))
+    along = np.concatenate([[0], np.cumsum(lengths)])
+    # A natural cubic spline. SciPy has one, but takes longer to import than a whole junction takes to guide.
+    slopes, bends = np.diff(vertices) / lengths, np.zeros(len(vertices), complex)
+    system = np.diag(2 * (lengths[:-1] + lengths[1:])) + np.diag(lengths[1:-1], 1) + np.diag(lengths[1:-1], -1)
+    bends[1:-1] = np.linalg.solve(system, np.diff(slopes)) if len(slopes) > 1 else []
+    wanted = np.arange(0, along[-1], step)
+    part = np.searchsorted(along, wanted, side="right") - 1
+    done = (wanted - along[part]) / lengths[part]
+    curve = ((1 - done) ** 3 - (1 - done)) * bends[part] + (done**3 - done) * bends[part + 1]
+    return np.asarray(vertices[part] + done * np.diff(vertices)[part] + curve * lengths[part] ** 2)
 
 
 @lru_cache(maxsize=64)

@@ -1,6 +1,5 @@
 """The plane model."""
 
-
 from ncc_pipeline.engine.models.interface import HEAD, KNOT, TAIL, Limits, Model, PathPrior, Summaries
 from ncc_pipeline.engine.models.plane import gates, guides, summary
 from ncc_pipeline.engine.models.plane.candidates import find_candidates

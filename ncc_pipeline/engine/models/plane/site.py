@@ -57,7 +57,8 @@ def site_of(settings: Settings, unit: float) -> Site:
     spreads = np.array([motion.as_array(each) for each in (known.get(NO_CLASS, motion.ANYTHING), *known.values())])
     scale = 1.0 if settings.motions else settings.acceleration_noise / unit
     lengths = settings.position_noise / unit, settings.max_gap_distance / unit
-    return Site(spreads, scale, *lengths, *(float(getattr(settings, name)) for name in Site._fields[4:]))
+    named = {name: float(getattr(settings, name)) for name in Site._fields[Site._fields.index("max_gap") :]}
+    return Site(spreads, scale, *lengths, **named)
 
 
 def tracks_of(summaries: Summaries, settings: Settings, unit: float) -> Tracks:

@@ -1,4 +1,10 @@
-"""Reduce a fragment to its two ends, a coarse path, its bulk, and the odds that it is a false detection."""
+"""Reduce a fragment to its two ends, a coarse path, its bulk, and the odds that it is a false detection.
+
+log-odds = the detector's doubt + _ANY_FRAGMENT + _PER_SECOND * seconds seen, up to _CONVINCING_SECONDS
+           + brief_cost if it is brief + _IMPOSSIBLE if it is also faster than anything
+"""
+
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +16,12 @@ from ncc_pipeline.engine.models.lines import (
     class_codes,
     end_spans,
     fill_knots,
-    fit_lines,
     place,
     velocity,
     wiggles,
 )
 from ncc_pipeline.engine.models.plane.motion import CYCLISTS, VEHICLES, WALKERS
+from ncc_pipeline.engine.models.plane.robust_lines import robust_lines
 from ncc_pipeline.fragments import Array, Fragments, Y
 
 OUTLINE = [
@@ -35,6 +41,7 @@ KNOT_SECONDS = 1.0
 JITTER, OFFSET = 0.65, 0.65  # the shares of `position_noise` that change with each point, and that last
 
 _END_SECONDS, _STEADY_SECONDS = 1.2, 2.4
+_END_POINTS = 3  # at least
 _AGREEING = 2.5  # standard errors
 _OUTLIER = 3.5  # standard errors
 _DRIFT = 0.15  # standard errors a second
@@ -44,15 +51,20 @@ _RUNNING = 4.0  # m/s
 
 # Terms of the log-odds of a false detection.
 _ANY_FRAGMENT, _PER_SECOND, _CONVINCING_SECONDS = -1.0, -2.0, 3.0
-_UNSTEADY, BRIEF_SECONDS = 4.0, 1.4
+_BRIEF_SECONDS, _FADING_SECONDS = 1.4, 0.5
 _IMPOSSIBLE, TOP_SPEED = 12.0, 70.0  # m/s
 
 
 def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: float, brief_cost: float) -> None:
     """Fill in the blank summaries, but for the ends' odds."""
-    outlines, points, spans = summaries.outlines, fragments.points[: Y + 1], end_spans(fragments, _END_SECONDS, 3)
-    for end, near, far in zip(summaries.ends.T, spans, end_spans(fragments, _STEADY_SECONDS, 3)):
-        short, long = (fit_lines(points, *span, _OUTLIER * noise * unit) for span in (near, far))
+    outlines, points, spans = (
+        summaries.outlines,
+        fragments.points[: Y + 1],
+        end_spans(fragments, _END_SECONDS, _END_POINTS),
+    )
+    fit = partial(robust_lines, outlier=_OUTLIER * noise * unit)
+    for end, near, far in zip(summaries.ends.T, spans, end_spans(fragments, _STEADY_SECONDS, _END_POINTS)):
+        short, long = (fit(points, *span) for span in (near, far))
         # An object that keeps its velocity shows it better over a longer time.
         steady = np.hypot(*(long.slopes - short.slopes)) * np.sqrt(short.leverage) < _AGREEING * JITTER * noise * unit
         lines = Lines(*(np.where(steady, *both) for both in zip(long, short)))
@@ -60,7 +72,7 @@ def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: fl
         (end["x"], end["y"]), (end["vx"], end["vy"]) = lines.values / unit, lines.slopes / unit
         end["position_variance"] = (JITTER * noise) ** 2 / lines.points
         end["speed_variance"] = (JITTER * noise) ** 2 / np.maximum(lines.leverage, 1e-9) + (_DRIFT * noise) ** 2
-    fill_knots(fragments, summaries, unit, _OUTLIER * noise * unit)
+    fill_knots(fragments, summaries, unit, fit)
     if not len(outlines):
         return
     misses, owners = wiggles(points, *spans[HEAD])
@@ -70,12 +82,11 @@ def summarise(fragments: Fragments, summaries: Summaries, unit: float, noise: fl
     outlines["class"] = class_codes(fragments)
     _describe_path(summaries)
     seconds, speed = outlines["last"] - outlines["first"], np.abs(velocity(summaries.ends[:, HEAD]))
-    unsteady = np.clip(outlines["noise"] / noise - 1.5, 0, 1)
     outlines["false_odds"] = (
         doubt(fragments)
         + _ANY_FRAGMENT
         + _PER_SECOND * np.minimum(seconds, _CONVINCING_SECONDS)
-        + (_UNSTEADY * unsteady + brief_cost) * np.clip(2 * (BRIEF_SECONDS - seconds), 0, 1)
+        + brief_cost * np.clip((_BRIEF_SECONDS - seconds) / _FADING_SECONDS, 0, 1)
         + _IMPOSSIBLE * ((speed > TOP_SPEED) & (seconds < _CONVINCING_SECONDS))
     )
 
