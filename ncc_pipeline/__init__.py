@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from ncc_pipeline.errors import NccError
     from ncc_pipeline.operations.defining import create_stream
     from ncc_pipeline.pipeline.jobs import RunSummary, backfill, run
-    from ncc_pipeline.pipeline.loading import LoadReport, load
+    from ncc_pipeline.pipeline.load_report import LoadReport
+    from ncc_pipeline.pipeline.loading import load
     from ncc_pipeline.results import Stitched
     from ncc_pipeline.settings import Settings
     from ncc_pipeline.store.database import Database
@@ -36,7 +37,7 @@ __all__ = [
 # Imported on first use: `ncc --help` and Airflow's DAG parser must not wait for Numba.
 _MODULES = {
     "Database": "store.database",
-    "LoadReport": "pipeline.loading",
+    "LoadReport": "pipeline.load_report",
     "NccError": "errors",
     "OnlineSolver": "engine.association.solver.online",
     "RunSummary": "pipeline.jobs",

@@ -13,7 +13,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.settings import Settings
 
 if TYPE_CHECKING:
-    from ncc_pipeline.pipeline.loading import LoadReport
+    from ncc_pipeline.pipeline.load_report import LoadReport
 
 _SPLITS_SHOWN = 20
 _ROWS_SHOWN = 5
@@ -27,7 +27,7 @@ _ROWS_SHOWN = 5
 def inspect(file: Path, **given: Any) -> None:
     """Show how a file would be read, and its first rows. Nothing is stored."""
     from ncc_pipeline.formats.reading import open_source
-    from ncc_pipeline.pipeline.loading import LoadReport, count_refused, count_stored
+    from ncc_pipeline.pipeline.load_report import LoadReport, count_refused, count_stored
 
     source, report, first = open_source(file, options.read_options(given)), LoadReport(), None
     for batch in source.fragments(Settings(**source.settings_with(options.given_settings(None, given)))):
@@ -84,7 +84,7 @@ def load(files: tuple[Path, ...], stream: str, **given: Any) -> None:
 @options.stream_options
 def export(kind: str, output: Path, start: str | None, end: str | None, stream: str) -> None:
     """Write results as .csv, .tsv, .parquet, .geojson, I-24 .json or .jsonl, MOTChallenge .txt, or .kitti."""
-    from ncc_pipeline.operations.files import export
+    from ncc_pipeline.operations.exporting import export
 
     with progress_bars() as progress:
         export(open_database(), stream, kind, output, options.period(start, end), progress)

@@ -61,7 +61,7 @@ class Source:
         with _naming(self.name):
             layout.check_suits(settings)
             screened = (screen(batch, layout, tally, settings.units) for batch in self.batches(tally))
-            for rows in map(self._own, by_fragment(screened, census(self.ids()), flat=flat) if self.ids else screened):
+            for rows in map(self._own, self._regrouped(screened, flat=flat)):
                 if rows.height:
                     if extent.step is None:
                         check_units(rows, layout, boxes=boxes)
@@ -83,6 +83,14 @@ class Source:
                 )
             if tally.refused.total() > tally.read / 2 and self.only is None:
                 log.warning("%s: most of its rows were refused.", self.name)
+
+    def _regrouped(self, batches: Iterator[pl.DataFrame], *, flat: bool) -> Iterator[pl.DataFrame]:
+        if self.ids is None:
+            yield from batches
+        elif flat:
+            yield from by_fragment(batches, census(self.ids()))
+        elif held := list(batches):
+            yield pl.concat(held)
 
     def _own(self, rows: pl.DataFrame) -> pl.DataFrame:
         if self.only is not None:

@@ -55,9 +55,13 @@ def write_frames(frames: Iterable[pl.DataFrame], path: Path) -> None:
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], metadata: dict[str, str] | None = None) -> None:
+    frames = iter(frames)
+    if len(first := list(itertools.islice(frames, 2))) == 1:
+        first[0].write_parquet(file, metadata=metadata)
+        return
     with tempfile.TemporaryDirectory(prefix="ncc-") as folder:
         parts: list[Path] = []
-        for frame in frames:
+        for frame in itertools.chain(first, frames):
             parts.append(Path(folder) / f"{len(parts)}.arrow")
             frame.write_ipc(parts[-1], compression="lz4")
         pl.scan_ipc(parts).sink_parquet(file, metadata=metadata)

@@ -14,6 +14,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.assembly import recordings
 from ncc_pipeline.formats.reading import ReadOptions, Source, frame_source, open_source
 from ncc_pipeline.fragments import Fragments
+from ncc_pipeline.pipeline.load_report import LoadReport, count_refused, count_stored
 from ncc_pipeline.pipeline.naming import with_free_names
 from ncc_pipeline.pipeline.progress import Progress, silent
 from ncc_pipeline.pipeline.reloading import compare
@@ -24,28 +25,6 @@ from ncc_pipeline.store.input import stored_fragments, uses
 from ncc_pipeline.store.streams import DEFAULT_STREAM, Stream
 
 _CONFLICT = "an id that is stored already with other points at that time"
-
-
-@dataclass
-class LoadReport:
-    """Rows are points, and `read = stored + repaired + unchanged + refused`.
-
-    `repaired` rows were stored after a change of unit, or repeated another; `unchanged` ones were there
-    already. `conflicts` are the ids that are stored with other points at that time; their rows count as refused.
-    `grown` fragments gained points. `reading` says how the file was read, and `splits` which ids were split.
-    """
-
-    read: int = 0
-    stored: int = 0
-    repaired: int = 0
-    unchanged: int = 0
-    refused: int = 0
-    fragments: int = 0
-    refusals: list[str] = field(default_factory=list)
-    conflicts: list[str] = field(default_factory=list)
-    grown: int = 0
-    reading: list[str] = field(default_factory=list)
-    splits: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -157,27 +136,6 @@ def _named_apart(
     source.tally.splits += [f"{each!r} from its namesake in an earlier file" for each in apart]
     renamed = pl.when(name.is_in(clashing.implode())).then(name + "@" + label).otherwise(name)
     return batch.with_table(batch.table.with_columns(fragment_id=renamed))
-
-
-def count_stored(report: LoadReport, table: pl.DataFrame) -> None:
-    rows, repaired = int(table["rows"].sum()), int(table["repaired"].sum())
-    report.fragments += table.height
-    report.stored += rows - repaired
-    report.repaired += repaired
-
-
-def count_refused(report: LoadReport, source: Source) -> LoadReport:
-    tally = source.tally
-    report.read, report.refused, report.splits, report.reading = (
-        tally.read,
-        tally.refused.total(),
-        tally.splits,
-        source.description,
-    )
-    report.refusals = [
-        f"{rows:,} rows with {reason} (first: {tally.examples[reason]})" for reason, rows in tally.refused.items()
-    ]
-    return report
 
 
 def _check_suits(source: Source, stream: Stream, together: Together) -> None:

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 import ncc_pipeline as ncc
-from ncc_pipeline.operations.files import export
+from ncc_pipeline.operations.exporting import export
 from tests.engine.test_plane import on_the_map
 from tests.support import assert_same, junction, line
 

@@ -11,7 +11,8 @@ import ncc_pipeline as ncc
 from benchmarks.mot import COMBINED, hota
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.formats.writing import write_frames, write_trajectories
-from ncc_pipeline.operations.files import export, stitch_file
+from ncc_pipeline.operations.exporting import export
+from ncc_pipeline.operations.files import stitch_file
 from tests.support import START, line
 
 FORMULA = '=HYPERLINK("x")'

@@ -38,13 +38,13 @@ def census(ids: Iterable[pl.Series]) -> Census:
     return Census(int(seen["count"].sum()), waiting.select("key", "last").unique(), max(carried, default=0))
 
 
-def by_fragment(batches: Iterable[pl.DataFrame], counted: Census, *, flat: bool) -> Iterator[pl.DataFrame]:
+def by_fragment(batches: Iterable[pl.DataFrame], counted: Census) -> Iterator[pl.DataFrame]:
     """Each id is within one of the batches returned.
 
-    In most files the rows of an id are near each other, and wait in memory for its last. If too many would wait, and
-    memory is to stay `flat`, all go by way of the disk.
+    In most files the rows of an id are near each other, and wait in memory for its last. If too many would wait,
+    all go by way of the disk.
     """
-    if flat and counted.most_carried > _MOST_CARRIED:
+    if counted.most_carried > _MOST_CARRIED:
         yield from _through_the_disk(batches, -(-counted.rows // BATCH_ROWS))
         return
     waiting: dict[int, list[pl.DataFrame]] = {}
