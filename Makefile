@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
-# The folder with the labelled scenes, for `make accuracy`.
+# The folder with the labelled scenes, for `make accuracy` and `make bench`.
 DATA ?= ../shared
 
 .PHONY: install demo test test-browser test-cluster test-dags test-packaging test-pool test-soak lint airflow accuracy bench lock
@@ -36,7 +36,7 @@ accuracy: $(READY)
 	$(BIN)/python -m benchmarks.accuracy $(DATA) $(ARGS)
 
 bench: $(READY)
-	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(BIN)/python -m benchmarks.speed --data $(DATA) $(ARGS)
 
 lock: $(BIN)/uv
 	$(BIN)/uv pip compile pyproject.toml --all-extras --group dev --universal --python-version 3.11 \

@@ -1,7 +1,6 @@
 """The engine in memory, on the usual workload."""
 
 import math
-import os
 import tempfile
 import tomllib
 from collections.abc import Iterator
@@ -34,7 +33,6 @@ from ncc_pipeline.fragments import Array, Fragments
 
 _PAPERS_RATE = 100  # fragments a second
 _SAMPLED_TRAJECTORIES = 500
-_EXAMPLE = Path(__file__).parent.parent / "docs/fragments.csv"
 
 
 @numba.njit  # type: ignore[untyped-decorator]
@@ -95,14 +93,6 @@ def calibration(cache: Path) -> Iterator[Row]:
         f"the defaults, {plain:,.0f}",
         f"{calibrated / plain:.2f} ×",
     )
-
-
-def first_run(cache: Path) -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
-        command = [NCC, "stitch", str(_EXAMPLE), "-o", f"{folder}/out.csv"]
-        cold, warm = (usage_of(command, environment).seconds for _ in range(2))
-    yield Row("The first `ncc stitch`, which compiles the kernels", f"{cold:.0f} s", f"the second, {warm:.1f} s")
 
 
 def _association(name: str, fragments: Fragments) -> Row:

@@ -48,6 +48,43 @@ def _against_copy(cache: Path, url: str, name: str) -> Iterator[Row]:
     yield Row("… its seconds", run.steps())
 
 
+def load(cache: Path) -> Iterator[Row]:
+    """The usual scene twice in a row, and four times that, each from one file."""
+    scene, usages = pl.scan_parquet(USUAL.files(cache)), []
+    with tempfile.TemporaryDirectory() as folder:
+        for repeats in (2, 8):
+            turns = (
+                scene.with_columns(pl.col("fragment_id") + f"-{turn}", pl.col("timestamp") + 2400 * turn)
+                for turn in range(repeats)
+            )
+            pl.concat(turns).sink_parquet(f"{folder}/{repeats}.parquet")
+        for _ in range(REPEATS):
+            with new_database(cache) as url:
+                run_ncc(url, "db", "upgrade")
+                usages.append(run_ncc(url, "load", f"{folder}/2.parquet"))
+                [points] = execute(url, "SELECT sum(points) FROM ncc.fragments")
+                usages.append(_copy_in(url, folder))
+        with new_database(cache) as url:
+            longer = run_ncc(url, "load", f"{folder}/8.parquet")
+    ours, copy = medians(usages[::2]), medians(usages[1::2])
+    yield Row(
+        f"`ncc load` of {points:,} points from Parquet",
+        f"{ours.seconds:.1f} s, {ours.megabytes:.0f} MB",
+        f"COPY in, {copy.seconds:.1f} s",
+        f"{ours.seconds / copy.seconds:.1f} ×",
+    )
+    ratios = f"{longer.seconds / ours.seconds:.1f} × time, {longer.megabytes / ours.megabytes:.2f} × memory"
+    yield Row("… of four times as many", f"{longer.seconds:.0f} s, {longer.megabytes:.0f} MB", "", ratios)
+
+
+def _copy_in(url: str, folder: str) -> Usage:
+    psql = [str(binary("psql")), url, "-v", "ON_ERROR_STOP=1", "-c"]
+    usage_of([*psql, f"\\copy ncc.fragments ({_COLUMNS}) TO '{folder}/rows' (FORMAT binary)"])
+    execute(url, "CREATE TABLE copied (LIKE ncc.fragments INCLUDING ALL)")
+    execute(url, "CHECKPOINT")
+    return usage_of([*psql, f"\\copy copied ({_COLUMNS}) FROM '{folder}/rows' (FORMAT binary)"])
+
+
 def usual(cache: Path) -> Iterator[Row]:
     with loaded_database(cache, USUAL) as (url, _):
         yield from _against_copy(cache, url, "`ncc run --final`")

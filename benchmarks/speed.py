@@ -3,39 +3,45 @@
 import os
 import platform
 import shutil
+from functools import partial
 from pathlib import Path
 
 import click
 
-from benchmarks import engine_speed, pipeline_speed, stock_server, storage
+from benchmarks import against_release, engine_speed, pipeline_speed, second_opinion, stock_server, storage
 from benchmarks.measuring import Row
 from benchmarks.tables import print_markdown
 from ncc_pipeline.store.server.embedded import EmbeddedServer
 
 _PARTS = {
     "engine": engine_speed.engine,
+    "verify": second_opinion.verify,
     "junction": engine_speed.junction,
     "calibration": engine_speed.calibration,
     "results": storage.results,
     "jit": stock_server.jit,
     "retention": storage.retention,
+    "load": pipeline_speed.load,
     "usual": pipeline_speed.usual,
     "scheduled": pipeline_speed.scheduled,
     "scaling": pipeline_speed.scaling,
     "full-size": pipeline_speed.full_size,
-    "first-run": engine_speed.first_run,
+    "first-run": against_release.first_run,
+    "final-run": against_release.final_run,
 }
 
 
 @click.command()
-@click.argument("parts", nargs=-1, type=click.Choice(list(_PARTS)))
+@click.argument("parts", nargs=-1, type=click.Choice([*_PARTS, "crossroads"]))
+@click.option("--data", type=click.Path(path_type=Path), default="../shared", help="The labelled scenes.")
 @click.option("--folder", type=click.Path(path_type=Path), default=".bench", help="For the scenes and the server.")
-def main(parts: tuple[str, ...], folder: Path) -> None:
+def main(parts: tuple[str, ...], data: Path, folder: Path) -> None:
     """Run these PARTS, or all."""
     rows, server = [], EmbeddedServer(folder / "server")
+    known = _PARTS | {"crossroads": partial(against_release.crossroads, data)}
     try:
-        for part in parts or _PARTS:
-            for row in _PARTS[part](folder / "scenes"):
+        for part in parts or known:
+            for row in known[part](folder / "scenes"):
                 click.echo(" | ".join(row), err=True)
                 rows.append(row)
     finally:
