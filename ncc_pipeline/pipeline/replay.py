@@ -11,7 +11,8 @@ What holds:
 2. Until the swap, it only stages its decisions and checkpoints, and only marks the inbox's entries. So readers see the
    old results, and giving it up loses nothing.
 3. Between its start and the swap, it commits only after a batch that staged a checkpoint. So after a crash, the staged
-   decisions are those of the newest staged checkpoint, and the next run goes on from that.
+   decisions are those of the newest staged checkpoint, and the next run goes on from that. If that one is damaged,
+   the run discards what was staged, and starts again.
 4. It never moves the cursor. It ends there, or sooner: at an old checkpoint, from `replay_through` on, that equals its
    own. The same fragments follow the same window there, so the old results from there on are right.
 5. The swap is one transaction: decisions, trajectories, points, checkpoints and the inbox change together.

@@ -164,7 +164,7 @@ def test_a_long_run_reconstructs_from_what_it_has_just_read_with_the_same_result
 
 def test_a_long_run_fits_a_share_of_its_points_at_a_time(db, monkeypatch):
     monkeypatch.setattr(at_hand, "WORTHWHILE", 1)
-    monkeypatch.setattr(at_hand, "_SHARE", 300)
+    monkeypatch.setattr("ncc_pipeline.engine.reconstruction.trajectories._SHARE", 300)
     write, written = at_hand.pieces.write, []
 
     def counted(connection, stream, run, ids, result):

@@ -38,7 +38,7 @@ class Calibration:
     def summary(self) -> list[str]:
         lines = [f"Calibrated on {self.fragments:,} fragments."]
         if self.fragments < ENOUGH:
-            lines = [f"{self.fragments:,} fragments are too few to calibrate on, so the defaults are kept."]
+            lines = [f"{self.fragments:,} fragments are too few to calibrate on, so most defaults are kept."]
         for name, (value, basis) in self.findings.items():
             first, *rest = basis.splitlines()
             shown = f"{name}: {first}" if isinstance(value, tuple) else f"{name} = {value}: {first}"

@@ -13,6 +13,8 @@ def prepare(fragments: Fragments, settings: Settings) -> tuple[Fragments, pl.Dat
     """The usable fragments, and the table of the rejected ones. The points are changed in place.
 
     What a stage makes of a fragment depends on that fragment and the settings alone, so it is the same in any batch.
+    It may move the table's `start` and `stop`, but keeps the rows' order, and `fragment_id` and `last_timestamp`, which
+    order the stream. No fragment may vanish: one that a stage leaves unusable is rejected, with a `note`.
     """
     usable, rejected = clean(projected(fragments, settings), settings)
     return corrected(usable, settings), rejected

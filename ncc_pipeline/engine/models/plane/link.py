@@ -10,15 +10,17 @@ Across a gap of t seconds, from the tail of one fragment to the head of another:
     p_motion   the density of the head's place and velocity: the object followed an arc as its class does, or swerved;
                and over a long gap it may have stood for part of the time
     confined   over 1, as p_motion spreads over ground that no object takes
-    p_hideout  the density of coming out there and then, after a wait in a hideout
+    p_hideout  the density of coming out there and then, after a wait in a hideout of over a second
     alike      how much likelier the two classes and lengths are for one object than for two
 
-For two fragments that are seen at once, and stay closer than two bodies can:
+No link spans more than `max_gap_distance`. For two fragments that are seen at once, and stay closer than two bodies can:
 
     cost = together - log p_apart - log alike
 
     together   the log of how much commoner a second object is there than a second track of one
-    p_apart    the density of the distance between them
+    p_apart    the product of Student's densities of their RMS distance along and across the heading
+
+If they overlap too briefly to be compared so, p_motion confined stands for p_apart.
 """
 
 import math
