@@ -12,14 +12,12 @@ from ncc_pipeline.settings import Settings
 def preset_and_units(fragments: Fragments, fixed: Mapping[str, Any]) -> Findings:
     settings, found = Settings(**fixed), {}
     if "preset" not in fixed:
-        along = signs.share_along_x(fragments)
         if settings.preset != "highway":
             found["preset"] = Finding(settings.preset, "by the units")
-        elif along is None:
-            found["preset"] = Finding(settings.preset, "the default, as nothing moves")
+        elif doubt := signs.why_no_highway(fragments):
+            found["preset"] = Finding("plane", doubt)
         else:
-            name = "highway" if along >= signs.MOSTLY_ALONG_X and signs.keeps_its_way(fragments) else "plane"
-            found["preset"] = Finding(name, f"{along:.0%} of the motion is along x")
+            found["preset"] = Finding("highway", f"{signs.share_along_x(fragments):.0%} of the motion is along x")
     if "units" not in fixed:
         chosen = Settings(**{**fixed, **{name: finding.value for name, finding in found.items()}})
         shown = None

@@ -18,7 +18,6 @@ from ncc_pipeline.engine.calibration.evidence import (
     spread,
 )
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
-from ncc_pipeline.engine.models.lines import wiggles
 from ncc_pipeline.engine.preparation.cameras import extents
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.settings import Settings
@@ -31,7 +30,6 @@ _LEAST_GAP = 3.0  # seconds
 _BIRTH_COSTS = (17.5, 19.4)  # failed links count as births, and too few births make exits link to entries
 _AS_GOOD = 1.3  # an estimate within this factor of a default does not replace it
 _CRAWL, _TOP_SPEED = 0.5, 200.0  # ft/s
-_JITTER_POINTS = 30  # of each fragment
 _CUT_SECONDS = (1.0, 4.0)  # the shortest and the longest gap that is cut
 _ERROR_OVERSTATED = 3  # by the model's variance of an end's speed
 _LEAST_DIFFUSION, _MOST_DIFFUSION = 1.0, 100.0  # (ft/s)² a second: of the mean, and of one gap
@@ -52,8 +50,7 @@ _AT_SEAM = 75  # feet
 
 
 def jitter_noise(fragments: Fragments) -> tuple[float, int]:
-    starts, stops = fragments.spans.T
-    misses = wiggles(fragments.points[:2], starts, np.minimum(stops, starts + _JITTER_POINTS))[0][0]
+    misses = signs.jitter(fragments)[0]
     return (spread(misses) / _JITTER if len(misses) else 0.0), len(misses)
 
 
@@ -129,7 +126,7 @@ def misfits(evidence: Evidence, model: Model) -> list[str]:
     if along is not None and along < _LEAST_ALONG_X:
         return [
             f"Only {along:.0%} of the motion is along x, and the highway preset needs all of it there."
-            " Use --preset plane or --calibrate; if the road runs along y, swap the axes with --columns."
+            " Use --preset plane; if the road runs along y, swap the axes with --columns."
         ]
     found, seconds = [], outlines["last"] - outlines["first"]
     distance = np.diff(extents(fragments), axis=0)[0] / model.unit

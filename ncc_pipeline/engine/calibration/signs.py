@@ -5,15 +5,21 @@ from itertools import pairwise
 import numpy as np
 
 from ncc_pipeline.engine.calibration.evidence import ENOUGH, Finding
-from ncc_pipeline.engine.models.lines import fit_lines
+from ncc_pipeline.engine.models.lines import fit_lines, wiggles
 from ncc_pipeline.engine.preparation.cameras import extents
 from ncc_pipeline.fragments import Array, Fragments, X, Y
 
-MOSTLY_ALONG_X = 0.9
-
 _ASKEW = np.tan(np.radians(9))
-_FAR_ENOUGH = 10.0  # feet or metres, to show a bearing
-_TURN, _FEW_TURNS = 15.0, 0.02  # how far a fragment goes each way; the share that may
+_FAR_ENOUGH = 10.0  # times the points' jitter, to show a bearing
+_JITTER_POINTS = 30  # of each fragment
+
+# A highway is known by ratios, which are the same at any scale. Those of real ones are in brackets.
+_MOSTLY_ALONG_X = 0.9  # of the distance travelled (over 0.99)
+_MOST_DRIFT = 0.03  # across, per distance along (under 0.01)
+_LEAST_ASPECT = 5.0  # the view's length to its width (over 19)
+_TURN, _FEW_TURNS = 0.03, 0.02  # how much of the view a fragment covers each way; the share that may
+_WALKING, _THE_FASTER = 2.5, 0.95  # a second, too slow for traffic in feet and in metres; the quantile that it judges
+
 _CAR_LENGTHS = {"metres": (3.2, 6.5), "feet": (10.5, 22.0)}
 _CAR_WIDTHS = {"metres": (1.4, 2.7), "feet": (4.5, 9.0)}
 _LANE_WIDTHS = {"metres": (2.6, 4.6), "feet": (8.5, 15.0)}
@@ -40,21 +46,40 @@ def _travel(fragments: Fragments) -> Array:
     return np.asarray(lines.slopes * np.sqrt(12 * lines.leverage / lines.points))
 
 
+def jitter(fragments: Fragments) -> Array:
+    """In x and y, how far points are from the line through their neighbours."""
+    starts, stops = fragments.spans.T
+    return wiggles(fragments.points[: Y + 1], starts, np.minimum(stops, starts + _JITTER_POINTS))[0]
+
+
 def share_along_x(fragments: Fragments) -> float | None:
     """Of the distance travelled. None if nothing goes far enough to tell."""
     along, across = np.abs(_travel(fragments))
     distance = np.hypot(along, across)
-    if distance.max(initial=0.0) < _FAR_ENOUGH:
+    misses = np.hypot(*jitter(fragments))
+    if distance.max(initial=0.0) <= _FAR_ENOUGH * (np.median(misses) if len(misses) else 0.0):
         return None
     return float(distance[across < _ASKEW * along].sum() / distance.sum())
 
 
-def keeps_its_way(fragments: Fragments) -> bool:
-    """Whether hardly any fragment turns back."""
-    x, (starts, stops) = fragments.points[X], fragments.spans.T
-    first, middle, last = x[starts], x[(starts + stops) // 2], x[stops - 1]
-    turns = (np.minimum(np.abs(middle - first), np.abs(last - middle)) > _TURN) & ((middle > first) != (last > middle))
-    return bool(turns.mean() < _FEW_TURNS)
+def why_no_highway(fragments: Fragments) -> str | None:
+    """None only if everything shows one, since the plane's model also serves on a highway, and not the reverse."""
+    if (share := share_along_x(fragments)) is None:
+        return "nothing moves"
+    if share < _MOSTLY_ALONG_X:
+        return f"{share:.0%} of the motion is along x"
+    (along, across), (starts, stops) = np.abs(_travel(fragments)), fragments.spans.T
+    if across.sum() > _MOST_DRIFT * along.sum():
+        return "objects keep to no lanes"
+    ends = fragments.points[: Y + 1, [starts, (starts + stops) // 2, stops - 1]]
+    (began, _, ended), (first, middle, last), _ = ends
+    length, width = np.ptp(np.quantile(ends[X:].reshape(2, -1), _ROAD_QUANTILES, axis=1), axis=0)
+    each_way = np.minimum(np.abs(middle - first), np.abs(last - middle))
+    if np.mean((each_way > _TURN * length) & ((middle > first) != (last > middle))) >= _FEW_TURNS:
+        return "objects turn back"
+    if length < _LEAST_ASPECT * width and not units_by_sizes(fragments):
+        return "the view is not long and narrow, like a road"
+    return "nothing is faster than a walk" if np.quantile(along / (ended - began), _THE_FASTER) < _WALKING else None
 
 
 def units_by_sizes(fragments: Fragments) -> Finding | None:

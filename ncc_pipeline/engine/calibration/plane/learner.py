@@ -18,9 +18,9 @@ from ncc_pipeline.engine.calibration.evidence import (
     size_findings,
 )
 from ncc_pipeline.engine.calibration.plane import places, ways
-from ncc_pipeline.engine.calibration.signs import units_by_sizes
+from ncc_pipeline.engine.calibration.signs import jitter, units_by_sizes
 from ncc_pipeline.engine.models.interface import HEAD, TAIL, Model
-from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, student, wiggles
+from ncc_pipeline.engine.models.lines import NO_CLASS, class_code, place, student
 from ncc_pipeline.engine.models.plane import motion
 from ncc_pipeline.engine.models.plane.summary import JITTER, OFFSET, TOP_SPEED
 from ncc_pipeline.fragments import Array, Fragments
@@ -31,7 +31,6 @@ OPTIMISM = (2.0, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)  # in each round
 _LEAST_NOISE = 0.03  # metres
 _CUT_GAPS = (0.5, 6.0)  # seconds
 _DOUBTFUL, _MANY_DOUBTFUL = 0.7, 0.25  # a confidence, and a share of the links
-_JITTER_POINTS = 30  # of each fragment
 _TYPICAL_GAP, _LONG_GAP = 0.6, 0.9  # quantiles
 _NARROWEST_GAPS, _STEEPEST_TAIL = 0.1, 5.0  # the log of their ratio, and `gap_tail`
 _OUTLIER = 3  # medians
@@ -46,8 +45,7 @@ _PULL = 2.0  # of the parameters that a fit starts from, in cases
 
 
 def jitter_noise(fragments: Fragments) -> tuple[float, int]:
-    starts, stops = fragments.spans.T
-    misses = np.hypot(*wiggles(fragments.points[:3], starts, np.minimum(stops, starts + _JITTER_POINTS))[0])
+    misses = np.hypot(*jitter(fragments))
     rayleigh_median = math.sqrt(2 * math.log(2))
     return (float(np.median(misses)) / rayleigh_median / JITTER if len(misses) else 0.0), len(misses)
 

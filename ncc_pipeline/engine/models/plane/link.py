@@ -13,7 +13,7 @@ Across a gap of t seconds, from the tail of one fragment to the head of another:
     p_hideout  the density of coming out there and then, after a wait in a hideout of over a second
     alike      how much likelier the two classes and lengths are for one object than for two
 
-No link spans more than `max_gap_distance`. For two fragments that are seen at once, and stay closer than two bodies can:
+No link spans more than `max_gap_distance`. For two fragments seen at once, which stay closer than two bodies can:
 
     cost = together - log p_apart - log alike
 
