@@ -47,7 +47,7 @@ _OUTLIER = 3.5  # standard errors
 _DRIFT = 0.15  # standard errors a second
 _CLEAR_WAY = 3.0  # metres
 _PERSON, _TWO_WHEELER, _CAR = 0.5 + 0.5j, 1.7 + 0.6j, 4.5 + 1.8j
-_RUNNING = 4.0  # m/s
+_RUNNING, _SPRINTING = 4.0, 8.0  # m/s; between them, what has no class may be a runner
 
 # Terms of the log-odds of a false detection.
 _ANY_FRAGMENT, _PER_SECOND, _CONVINCING_SECONDS = -1.0, -2.0, 3.0
@@ -106,8 +106,9 @@ def _describe_path(summaries: Summaries) -> None:
     def among(names: tuple[str, ...]) -> Array:
         return np.isin(outlines["class"], [class_code(name) for name in names])
 
-    fast = np.abs(velocity(summaries.ends)).max(axis=1) > _RUNNING
-    guess = np.select([among(WALKERS), among(CYCLISTS), among(VEHICLES) | fast], [_PERSON, _TWO_WHEELER, _CAR], _PERSON)
+    speed = np.abs(velocity(summaries.ends)).max(axis=1)
+    kinds = [among(WALKERS), among(CYCLISTS), among(VEHICLES) | (speed > _SPRINTING), speed > _RUNNING]
+    guess = np.select(kinds, [_PERSON, _TWO_WHEELER, _CAR, _TWO_WHEELER], _PERSON)
     length, width = np.exp(outlines["log_length"]), np.exp(outlines["log_width"])
     outlines["bulk"] = np.where(np.isnan(length), guess.real, length) + 1j * np.where(
         np.isnan(width), guess.imag, width
