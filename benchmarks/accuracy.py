@@ -25,7 +25,7 @@ from ncc_pipeline.evaluation.positions import correctly_linked, position_errors,
 from ncc_pipeline.evaluation.roundabout_simulator import simulate_roundabout
 from ncc_pipeline.evaluation.scenes import JAM, QUEUES, ROUGH, simulate
 from ncc_pipeline.formats.reading import ReadOptions, open_source, read_labels
-from ncc_pipeline.operations.files import read_file
+from ncc_pipeline.operations.inputs import read_file
 
 Scores = dict[str, float]
 

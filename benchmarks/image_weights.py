@@ -21,7 +21,7 @@ from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.engine.reconstruction import boxes
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.fragments import LENGTH, SCORE, Array, T, X
-from ncc_pipeline.operations.files import read_file
+from ncc_pipeline.operations.inputs import read_file
 
 Weights = dict[str, dict[str, float]]
 

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.mot import COMBINED, hota
 from ncc_pipeline.formats.reading import ReadOptions
 from ncc_pipeline.formats.writing import write_trajectories
-from ncc_pipeline.operations.files import stitch_file
+from ncc_pipeline.operations.files import open_all, stitch_sources
 
 _FILLED_FRAMES = 30
 
@@ -60,7 +60,7 @@ def filled(tracks: Path, output: Path) -> None:
 
 def stitched(*, calibrate: bool, **settings: object) -> Callable[[Path, Path], None]:
     def write(tracks: Path, output: Path) -> None:
-        done = stitch_file(tracks, ReadOptions(), settings, calibrate=calibrate)
+        done = stitch_sources(open_all(tracks, ReadOptions(), settings), settings, calibrate=calibrate)
         write_trajectories([done.result], output, done.settings.sample_rate)
 
     return write

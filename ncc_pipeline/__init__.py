@@ -7,14 +7,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ncc_pipeline.api import Stitched, calibrate, stitch
     from ncc_pipeline.engine.association.solver.online import OnlineSolver
-    from ncc_pipeline.engine.stitching import calibrate, stitch
     from ncc_pipeline.errors import NccError
     from ncc_pipeline.operations.defining import create_stream
     from ncc_pipeline.pipeline.jobs import RunSummary, backfill, run
     from ncc_pipeline.pipeline.load_report import LoadReport
     from ncc_pipeline.pipeline.loading import load
-    from ncc_pipeline.results import Stitched
     from ncc_pipeline.settings import Settings
     from ncc_pipeline.store.database import Database
 
@@ -42,13 +41,13 @@ _MODULES = {
     "OnlineSolver": "engine.association.solver.online",
     "RunSummary": "pipeline.jobs",
     "Settings": "settings",
-    "Stitched": "results",
+    "Stitched": "api",
     "backfill": "pipeline.jobs",
-    "calibrate": "engine.stitching",
+    "calibrate": "api",
     "create_stream": "operations.defining",
     "load": "pipeline.loading",
     "run": "pipeline.jobs",
-    "stitch": "engine.stitching",
+    "stitch": "api",
 }
 
 

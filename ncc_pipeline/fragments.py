@@ -24,7 +24,8 @@ ATTRIBUTES = pl.Schema(
 )
 TEXTS = ("object_class", "sensor")
 T, X, Y, LENGTH, WIDTH, SCORE = range(6)
-UNTRACKED = r"^(?i)(-1(\.0+)?|none|nan|null|<na>)$"  # the ids of detections that belong to no track
+# The ids of detections that belong to no track. The long ones are -1 without its sign, in 32 and in 64 bits.
+UNTRACKED = r"^(?i)(-1(\.0+)?|none|nan|null|<na>|4294967295|18446744073709551615|1\.84467440737\d*e\+?19)$"
 LONGEST_ID = 500  # characters
 MOST_POINTS = 1_000_000  # in one fragment
 
@@ -157,12 +158,20 @@ def _checked(frame: pl.DataFrame) -> pl.DataFrame:
     if unnamed := frame["fragment_id"].null_count():
         raise NccError(f"{unnamed} rows have no fragment_id")
     if frame.schema["timestamp"] == pl.Datetime:
-        frame = frame.with_columns(pl.col("timestamp").dt.epoch("us") / 1e6)
+        frame = frame.with_columns(ids_and_times(frame))
     numbers = [name for name in ("timestamp", "x", "y", *ATTRIBUTES) if name in frame.columns and name not in TEXTS]
     for name in numbers:
         if not (frame.schema[name].is_numeric() or frame.schema[name] == pl.Null):
             raise NccError(f"the column {name} holds {frame.schema[name]}, not numbers")
     return frame.with_columns(pl.col("fragment_id").cast(pl.String), pl.col(numbers).cast(pl.Float64))
+
+
+def ids_and_times(frame: pl.DataFrame) -> pl.DataFrame:
+    """Of each row, as `from_points` takes them."""
+    seconds = (
+        pl.col("timestamp").dt.epoch("us") / 1e6 if frame.schema["timestamp"] == pl.Datetime else pl.col("timestamp")
+    )
+    return frame.select(pl.col("fragment_id").cast(pl.String), seconds.cast(pl.Float64))
 
 
 def looks_like_degrees(rows: pl.DataFrame) -> bool:

@@ -98,7 +98,10 @@ def chains(links):
 def assert_same(one, other):
     """Links and points to the bit. The summaries are added up by PostgreSQL in one case and Polars in the other."""
     for part, key in (("links", "fragment_id"), ("points", ["trajectory_id", "timestamp"])):
-        assert_frame_equal(getattr(one, part).sort(key), getattr(other, part).sort(key), check_exact=True)
+        # Only `stitch` repeats the classes on the points.
+        frames = (getattr(each, part).drop("object_class", strict=False).sort(key) for each in (one, other))
+        assert_frame_equal(*frames, check_exact=True)
+    assert dict(one.classes.rows()) == dict(other.classes.rows())
     assert_frame_equal(
         one.trajectories.sort("trajectory_id"), other.trajectories.sort("trajectory_id"), rel_tol=1e-13, abs_tol=1e-9
     )

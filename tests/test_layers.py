@@ -10,7 +10,7 @@ from tests.support import ROOT
 # Under each package, its parts from the top down. A part may import those of the lines below, and those beside it.
 LAYERS = {
     "": [
-        "cli airflow",
+        "cli airflow api",
         "analysis operations report",
         "pipeline",
         "store formats evaluation",
@@ -20,7 +20,7 @@ LAYERS = {
         "errors ahead",
     ],
     "engine": ["stitching", "warm_up", "calibration", "reconstruction", "association", "preparation", "models", "jit"],
-    "formats": ["reading writing", "detection", "standards", "assembly", "cells layouts"],
+    "formats": ["reading writing", "source", "detection", "standards", "assembly", "cells layouts"],
 }
 
 

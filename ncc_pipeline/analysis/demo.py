@@ -3,11 +3,12 @@
 import polars as pl
 
 from ncc_pipeline.analysis.scoring import read_results
-from ncc_pipeline.engine.stitching import calibrate
+from ncc_pipeline.engine.calibration.loop import calibrate_fragments
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.evaluation.links import score_links
 from ncc_pipeline.evaluation.roundabout_simulator import simulate_roundabout
 from ncc_pipeline.evaluation.scenes import simulate
+from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.operations.administration import stream_names
 from ncc_pipeline.operations.defining import create_stream
 from ncc_pipeline.pipeline.jobs import run
@@ -25,7 +26,9 @@ def run_demo(database: Database, name: str, seed: int, progress: Progress) -> tu
     stream = "demo" + "-roundabout" * (name == "roundabout") + f"-{seed}" * bool(seed)
     scene = simulate_roundabout(seed=seed) if name == "roundabout" else simulate(seed=seed)
     if stream not in stream_names(database):
-        settings = calibrate(scene.points, Settings(preset="plane")) if name == "roundabout" else _SHORT_HORIZON
+        settings = _SHORT_HORIZON
+        if name == "roundabout":
+            settings = calibrate_fragments(Fragments.from_points(scene.points), {"preset": "plane"}).settings
         create_stream(database, stream, settings)
     if load(database, scene.points, stream, progress=progress).conflicts:
         raise NccError(f"stream {stream!r} holds other fragments than the demo's; choose another --seed")

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ncc_pipeline.cli import options
-from ncc_pipeline.cli.options import INPUT, OUTPUT, open_database
+from ncc_pipeline.cli.options import OUTPUT, TRACKS, open_database
 from ncc_pipeline.cli.output import outcomes_in_words, print_table, progress_bars, shown
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.settings import Settings
 
 if TYPE_CHECKING:
+    from ncc_pipeline.formats.source import Source
     from ncc_pipeline.pipeline.load_report import LoadReport
 
 _SPLITS_SHOWN = 20
@@ -20,7 +21,7 @@ _ROWS_SHOWN = 5
 
 
 @click.command()
-@click.argument("file", type=INPUT)
+@click.argument("file", type=TRACKS)
 @options.reading_options
 @click.option("--preset", metavar="VALUE", help="As for stitch.")
 @click.option("--units", metavar="VALUE", help="Likewise.")
@@ -55,7 +56,7 @@ def inspect(file: Path, **given: Any) -> None:
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=INPUT)
+@click.argument("files", nargs=-1, required=True, type=TRACKS)
 @options.reading_options
 @options.stream_options
 def load(files: tuple[Path, ...], stream: str, **given: Any) -> None:
@@ -66,9 +67,10 @@ def load(files: tuple[Path, ...], stream: str, **given: Any) -> None:
     database, reading, conflicts = open_database(), options.read_options(given), []
     together = Together() if len(files) > 1 else None
     for path in files:
+        source = open_source(path, reading)
         with progress_bars() as progress:
-            report = load_source(database, open_source(path, reading), stream, progress, together)
-        _print_load(path, report)
+            report = load_source(database, source, stream, progress, together)
+        _print_load(source, report)
         conflicts += report.conflicts
     if conflicts:
         raise NccError(
@@ -92,57 +94,56 @@ def export(kind: str, output: Path, start: str | None, end: str | None, stream: 
 
 
 @click.command()
-@click.argument("file", type=INPUT)
-@click.option(
-    "--output", "-o", type=OUTPUT, required=True, help="The trajectories' points; format by suffix, as for export."
-)
+@click.argument("files", nargs=-1, required=True, type=TRACKS)
+@click.option("--output", "-o", type=OUTPUT, help="The trajectories' points; format by suffix, as for export.")
+@click.option("--rows", type=OUTPUT, help="Every row of the input as it is, with its trajectory_id.")
 @click.option("--links", type=OUTPUT, help="Also write each fragment's trajectory and fate here.")
 @click.option("--report", type=OUTPUT, help="Also draw the result, as .html or .png.")
 @click.option("--calibrate", is_flag=True, help="First learn the settings that are not given, from the file itself.")
 @options.reading_options
 @options.settings_options
 def stitch(
-    file: Path,
-    output: Path,
+    files: tuple[Path, ...],
+    output: Path | None,
+    rows: Path | None,
     links: Path | None,
     report: Path | None,
     calibrate: bool,
     settings_file: Path | None,
     **given: Any,
 ) -> None:
-    """Stitch a file in memory, with no database."""
+    """Stitch files in memory, with no database."""
     from ncc_pipeline.engine.association.batches import outcomes
-    from ncc_pipeline.formats import writing
-    from ncc_pipeline.operations.files import stitch_file
+    from ncc_pipeline.formats.writing import check_names
+    from ncc_pipeline.operations.files import open_all, stitch_sources
+    from ncc_pipeline.operations.own_rows import check_outputs, save
 
-    for path in filter(None, (output, links)):
-        writing.format_of(path)
-    _spare(file, output, links, report)
+    if not (output or rows):
+        raise click.UsageError("Name a file for the points with --output, or for your own rows with --rows.")
+    check_names(output, links, rows)
+    check_outputs(files, output, links, rows, report)
     reading = options.read_options(given)
     overrides = options.given_settings(settings_file, given)
-    done = stitch_file(file, reading, overrides, calibrate=calibrate, on_read=lambda read: _print_load(file, read))
+    done = stitch_sources(open_all(files, reading, overrides), overrides, calibrate=calibrate, on_read=_print_load)
     result = done.result
     for line in done.calibration.summary() if done.calibration else ():
         click.echo(shown(line))
-    for (fate, note), rows in sorted(
+    for (fate, note), noted in sorted(
         result.links.drop_nulls("note").group_by("fate", "note"), key=lambda group: -group[1].height
     )[:_SPLITS_SHOWN]:
         verb = "rejected" if fate == "rejected" else "repaired"
-        click.echo(f"  {verb} {rows.height:,} fragments: {note} (first: {rows['fragment_id'][0]!r})", err=True)
-    if done.source.timetable and writing.holds_one_video(output):
-        raise NccError(f"{output} can hold one recording, and {file} has several; choose one with --recording")
-    writing.write_trajectories([result], output, done.settings.sample_rate, kitti="KITTI" in done.source.layout.title)
-    if links:
-        writing.write_frames([result.links], links)
+        click.echo(f"  {verb} {noted.height:,} fragments: {note} (first: {noted['fragment_id'][0]!r})", err=True)
+    save(done, output, links, rows)
     if report:
         from ncc_pipeline.report.rendering import write_file_report
 
         write_file_report(done, report)
-    click.echo(f"{output}: {result.trajectories.height:,} trajectories; {outcomes_in_words(outcomes(result.links))}")
+    fates = outcomes_in_words(outcomes(result.links))
+    click.echo(f"{output or rows}: {result.trajectories.height:,} trajectories; {fates}")
 
 
 @click.command()
-@click.argument("file", type=INPUT, required=False)
+@click.argument("file", type=TRACKS, required=False)
 @click.option("--stream", "-s", help="Calibrate on this stream's newest fragments, and not on a file.")
 @click.option(
     "--output", "-o", type=OUTPUT, help="The TOML file to write, for --settings. Without it, they are printed."
@@ -156,16 +157,17 @@ def calibrate(
 ) -> None:
     """Learn settings from fragments, with no labels. Those that are given are kept."""
     from ncc_pipeline.analysis import calibrating
-    from ncc_pipeline.formats.reading import open_source
     from ncc_pipeline.formats.writing import creating
+    from ncc_pipeline.operations.files import open_all
+    from ncc_pipeline.operations.own_rows import check_outputs
 
     if (file is None) == (stream is None) or (apply and file):
         raise NccError("calibrate either a FILE, or a --stream with or without --apply")
     reading, lines = options.read_options(given), []
     overrides = options.given_settings(settings_file, given)
     if file:
-        _spare(file, output)
-        source = open_source(file, reading)
+        check_outputs([file], output)
+        [source] = open_all(file, reading, overrides)
         calibration = calibrating.calibrate_file(source, overrides)
         lines += [f"{file}:", *(f"  {line}" for line in source.description), *calibration.summary()]
     else:
@@ -192,17 +194,11 @@ def calibrate(
         click.echo(calibration.toml(), nl=False)
 
 
-def _spare(file: Path, *outputs: Path | None) -> None:
-    for path in filter(None, outputs):
-        if path.exists() and path.samefile(file):
-            raise NccError(f"{path} is the input; choose another name for the output")
-
-
-def _print_load(path: Path, report: "LoadReport") -> None:
+def _print_load(source: "Source", report: "LoadReport") -> None:
     unchanged = f", {report.unchanged:,} there already" if report.unchanged else ""
     grown = f", {report.grown:,} grown" if report.grown else ""
     click.echo(
-        f"{shown(path)}: {report.read:,} rows read: {report.stored:,} stored, {report.repaired:,} repaired,"
+        f"{shown(source.name)}: {report.read:,} rows read: {report.stored:,} stored, {report.repaired:,} repaired,"
         f" {report.refused:,} refused{unchanged}; {report.fragments:,} new fragments{grown}"
     )
     _print_details(report)

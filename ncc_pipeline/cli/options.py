@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 INPUT = click.Path(exists=True, dir_okay=False, path_type=Path)
+TRACKS = click.Path(exists=True, path_type=Path)  # a file, or a folder of label files
 OUTPUT = click.Path(dir_okay=False, path_type=Path)
 
 

@@ -9,9 +9,6 @@ import polars as pl
 from ncc_pipeline.engine.association.custom_costs import LinkCost
 from ncc_pipeline.engine.association.in_memory import associate
 from ncc_pipeline.engine.calibration.checks import SAMPLE, misfits
-from ncc_pipeline.engine.calibration.evidence import ENOUGH
-from ncc_pipeline.engine.calibration.loop import calibrate_fragments
-from ncc_pipeline.engine.preparation.projection import on_the_map
 from ncc_pipeline.engine.preparation.stages import prepare
 from ncc_pipeline.engine.reconstruction.sampling import to_points
 from ncc_pipeline.engine.reconstruction.trajectories import in_shares, reconstruct
@@ -19,29 +16,9 @@ from ncc_pipeline.engine.warm_up import compiling_ahead
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.fragments import UNTRACKED, Fragments
 from ncc_pipeline.results import LINKS, TRAJECTORIES, Stitched
-from ncc_pipeline.settings import Settings, given, preset_of
+from ncc_pipeline.settings import Settings, preset_of
 
 log = logging.getLogger(__name__)
-
-
-def stitch(points: pl.DataFrame, settings: Settings | None = None, *, link_cost: LinkCost | None = None) -> Stitched:
-    """Stitch a frame with one row per point: `fragment_id`, `timestamp` (seconds or datetimes), `x` and `y`.
-
-    `longitude` and `latitude` may stand for x and y. `length`, `width`, `direction`, `confidence`,
-    `object_class` and `sensor` are used if present. `link_cost` receives a frame of candidate pairs, and
-    returns their costs as an array or an expression.
-    """
-    settings = settings or Settings()
-    fragments = tracked_fragments(points, settings)
-    return stitch_fragments(fragments, on_the_map(settings, fragments), link_cost)
-
-
-def calibrate(points: pl.DataFrame, settings: Settings | None = None) -> Settings:
-    """Learn settings from a frame such as `stitch` takes, with no labels. Those that `settings` names are kept."""
-    kept = given(settings) if settings else {}
-    calibration = calibrate_fragments(tracked_fragments(points, settings or Settings()), kept)
-    log.log(logging.WARNING if calibration.fragments < ENOUGH else logging.INFO, "\n".join(calibration.summary()))
-    return calibration.settings
 
 
 def tracked_fragments(points: pl.DataFrame, settings: Settings) -> Fragments:
@@ -52,7 +29,9 @@ def tracked_fragments(points: pl.DataFrame, settings: Settings) -> Fragments:
     return fragments.with_table(fragments.table.filter(~untracked))
 
 
-def stitch_fragments(fragments: Fragments, settings: Settings, link_cost: LinkCost | None = None) -> Stitched:
+def stitch_fragments(
+    fragments: Fragments, settings: Settings, link_cost: LinkCost | None = None, *, calibrated: bool = False
+) -> Stitched:
     if (repeated := fragments.table.filter(pl.col("fragment_id").is_duplicated())).height:
         raise NccError(f"the id {repeated['fragment_id'][0]!r} belongs to more than one fragment")
     with compiling_ahead(settings):
@@ -62,7 +41,9 @@ def stitch_fragments(fragments: Fragments, settings: Settings, link_cost: LinkCo
         log.warning(
             "Links may have been lost to the horizon at %d fragments; lengthen it, or leave it unset.", exceptions
         )
-    for misfit in misfits(fragments.with_table(fragments.in_order().table.tail(SAMPLE)), links, settings):
+    for misfit in misfits(
+        fragments.with_table(fragments.in_order().table.tail(SAMPLE)), links, settings, calibrated=calibrated
+    ):
         log.warning(misfit)
     included = links.select("fragment_id", "trajectory_id", "first_timestamp", link_confidence="confidence")
     members = usable.table.join(included.drop_nulls("trajectory_id"), on="fragment_id")

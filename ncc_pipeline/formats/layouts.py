@@ -1,6 +1,6 @@
 """How a table is read: which column is which field, in what units, and what that implies for the settings."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,6 +42,7 @@ class Layout:
     longest_absence: float | None = None  # after which an id is another object's, if the format says
     splits_ids: bool = True
     pixels: bool = False  # beyond doubt
+    fields: Sequence[str] = ()  # the names of all its columns, if the file has no header
 
     @property
     def clock(self) -> str:

@@ -15,7 +15,8 @@ from ncc_pipeline.formats.cells.values import spreadsheet_safe
 from ncc_pipeline.formats.standards import geo, i24, mot
 from ncc_pipeline.results import Stitched
 
-_TABLES = (".csv", ".tsv", ".parquet")
+_DELIMITED = (".csv", ".tsv")
+_TABLES = (*_DELIMITED, ".parquet")
 _JSON = (".json", ".jsonl", ".ndjson")
 _MOT, _KITTI = ".txt", ".kitti"
 _GEOJSON, _GEOPARQUET = ".geojson", ".geoparquet"
@@ -33,15 +34,27 @@ def is_table(path: Path) -> bool:
     return format_of(path) in _TABLES
 
 
+def is_delimited(path: Path) -> bool:
+    return format_of(path) in _DELIMITED
+
+
+def check_names(points: Path | None, *tables: Path | None) -> None:
+    """Before any work is done."""
+    if points:
+        format_of(points)
+    for path in filter(None, tables):
+        if (suffix := format_of(path)) not in (*_TABLES, *_JSON):
+            raise NccError(f"a {suffix} file holds points, not links or rows; choose another suffix")
+
+
 def holds_one_video(path: Path) -> bool:
     return format_of(path) in (_MOT, _KITTI)
 
 
-def write_frames(frames: Iterable[pl.DataFrame], path: Path) -> None:
-    """There must be at least one frame, for the columns."""
+def write_frames(frames: Iterable[pl.DataFrame], path: Path, *, guarded: bool = False) -> None:
+    """There must be at least one frame, for the columns. Their text may be `guarded` against spreadsheets already."""
+    check_names(None, path)
     suffix = format_of(path)
-    if suffix not in (*_TABLES, *_JSON):
-        raise NccError(f"a {suffix} file holds points, not links; choose another suffix")
     with creating(path) as file:
         if suffix in _JSON:
             rows = (row for frame in frames for row in frame.write_ndjson().split("\n")[:-1])
@@ -51,7 +64,8 @@ def write_frames(frames: Iterable[pl.DataFrame], path: Path) -> None:
         else:
             for number, frame in enumerate(frames):
                 separator = "," if suffix == ".csv" else "\t"
-                file.write(spreadsheet_safe(frame).write_csv(include_header=not number, separator=separator).encode())
+                cells = frame if guarded else spreadsheet_safe(frame)
+                file.write(cells.write_csv(include_header=not number, separator=separator).encode())
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], metadata: dict[str, str] | None = None) -> None:
@@ -68,7 +82,13 @@ def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], metadata: di
 
 
 def write_trajectories(
-    results: Iterable[Stitched], path: Path, sample_rate: float | None, *, as_lines: bool = False, kitti: bool = False
+    results: Iterable[Stitched],
+    path: Path,
+    sample_rate: float | None,
+    *,
+    as_lines: bool = False,
+    kitti: bool = False,
+    given: mot.Given | None = None,
 ) -> None:
     """With their points. The results must come in order of their start. With `kitti`, a .txt file is KITTI's text."""
     suffix, (results, ahead) = format_of(path), itertools.tee(results)
@@ -80,7 +100,7 @@ def write_trajectories(
         return
     with creating(path) as file:
         if suffix in (_MOT, _KITTI):
-            (mot.write_kitti if kitti or suffix == _KITTI else mot.write)(results, file, sample_rate)
+            (mot.write_kitti if kitti or suffix == _KITTI else mot.write)(results, file, sample_rate, given)
         elif suffix == _GEOJSON:
             geo.write_geojson(results, file, points=not as_lines)
         elif suffix == _GEOPARQUET:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 import sqlalchemy as sa
@@ -12,7 +12,7 @@ from ncc_pipeline.ahead import ahead
 from ncc_pipeline.engine.preparation.projection import map_for
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.assembly import recordings
-from ncc_pipeline.formats.reading import ReadOptions, Source, frame_source, open_source
+from ncc_pipeline.formats.reading import ReadOptions, Source, open_source
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.pipeline.load_report import LoadReport, count_refused, count_stored
 from ncc_pipeline.pipeline.naming import with_free_names
@@ -38,7 +38,7 @@ class Together:
 
 def load(
     database: Database,
-    points: str | PathLike[str] | pl.DataFrame,
+    points: Any,
     stream: str = DEFAULT_STREAM,
     *,
     columns: Mapping[str, str] | None = None,
@@ -50,12 +50,11 @@ def load(
     recording: str | None = None,
     progress: Progress = silent,
 ) -> LoadReport:
-    """Store the new fragments and those that have grown, in committed batches, and create the stream if need be."""
-    if isinstance(points, pl.DataFrame):
-        source = frame_source(points)
-    else:
-        options = ReadOptions(columns or {}, fps, encoding, format, time_unit, time_format, recording)
-        source = open_source(Path(points), options)
+    """Store the new fragments and those that have grown, in committed batches, and create the stream if need be.
+
+    `points` is a path, or a Polars, pandas or Arrow frame.
+    """
+    source = open_source(points, ReadOptions(columns or {}, fps, encoding, format, time_unit, time_format, recording))
     return load_source(database, source, stream, progress)
 
 
@@ -143,7 +142,7 @@ def _check_suits(source: Source, stream: Stream, together: Together) -> None:
         raise NccError(f"stream {stream.name!r} reads the fragments of {stream.source!r}; load them there")
     if source.timetable:
         raise NccError(
-            f"{source.name} holds {len(source.spans):,} recordings that share a time axis"
+            f"{source.name} holds {len(source.spans):,} recordings that share a time axis, or have no image in common"
             f" ({source.layout.names['recording']});"
             f" give each its own --stream, as with --recording {next(iter(source.spans))}"
         )

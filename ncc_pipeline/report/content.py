@@ -100,11 +100,10 @@ def of_stream(database: Database, name: str, period: Period) -> Content:
 
 
 def of_file(done: StitchedFile) -> Content:
-    links, fragments = done.result.links, done.fragments.in_order()
-    content = _content(done.source.name, done.settings, links, [done.result.points], [fragments.copied()], ALWAYS)
-    return replace(
-        content, warnings=tuple(misfits(fragments.with_table(fragments.table.tail(SAMPLE)), links, done.settings))
-    )
+    links, fragments = done.result.links, done.inputs.fragments.in_order()
+    content = _content(done.inputs.name, done.settings, links, [done.result.points], [fragments.copied()], ALWAYS)
+    newest = fragments.with_table(fragments.table.tail(SAMPLE))
+    return replace(content, warnings=tuple(misfits(newest, links, done.settings, calibrated=bool(done.calibration))))
 
 
 def _content(

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import polars as pl
@@ -198,6 +199,24 @@ def test_the_examples_of_a_table_of_ones_own_and_of_operations(url, tmp_path):
     assert "Dropped 3 fragments" in printed
     assert re.search(r"Stream gate-calibrated\n.*\n +table +.lab...detections_2027", printed)
     assert (tmp_path / "backup.sql.gz").stat().st_size > 1000
+
+
+def test_a_users_rows_join_to_their_trajectories_where_ids_are_reused_or_split(db):
+    again, jumped = line("7", 100, 104, x0=-6000), line("7", 104.1, 108, x0=-3000)
+    points = pl.concat([line("7", 0, 4), line("8", 5, 9), again, jumped, line("-1", 1, 1)])
+    db.sql('CREATE SCHEMA lab; CREATE TABLE lab."Detections" (track int, seen_at timestamptz, x float8, y float8)')
+    for row in points.rows():
+        db.sql('INSERT INTO lab."Detections" VALUES (%s, to_timestamp(%s), %s, %s)', *row)
+    ncc_pipeline.create_stream(db, "gate", table='lab."Detections"', columns={"id": "track", "time": "seen_at"})
+    ncc_pipeline.run(db, "gate", final=True)
+    joined = db.sql(examples("your-table", "sql")["Your rows with their trajectories"])
+    assert Counter((row[0], row[-1]) for row in joined) == {
+        (7, "7"): 41,
+        (8, "7"): 41,
+        (7, "7#2"): 41,
+        (7, "7#3"): 40,
+        (-1, None): 1,
+    }
 
 
 def test_the_python_examples_print_what_their_comments_say(url, tmp_path):

@@ -155,7 +155,7 @@ def test_datetimes_and_integer_ids_are_accepted():
 @pytest.mark.parametrize(
     ("frame", "message"),
     [
-        (line("a", 0, 1).drop("y"), "no column y"),
+        (line("a", 0, 1).drop("y"), "no column for y"),
         (line("a", 0, 1).cast({"x": pl.String}), "x holds String"),
         (line(None, 0, 1), "11 rows have no fragment_id"),
     ],

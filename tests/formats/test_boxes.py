@@ -7,7 +7,7 @@ import pytest
 from ncc_pipeline import NccError
 from ncc_pipeline.formats.reading import ReadOptions
 from ncc_pipeline.formats.writing import write_trajectories
-from ncc_pipeline.operations.files import stitch_file
+from tests.formats.support import stitch_file
 
 
 def boxes(track, frames, left=lambda frame: 80 + 3 * frame, top=lambda frame: 250, size=(40, 100), rest="0.9,-1,-1,-1"):
@@ -131,7 +131,7 @@ def test_one_stray_box_is_dropped_and_reported(stitched):
 
 def test_an_untracked_row_is_counted_and_left_out(stitched):
     assert sizes(stitched(boxes(1, range(1, 61)), boxes(-1, [5], left=lambda frame: 900))) == [60]
-    assert stitched.done.report.refused == 1
+    assert stitched.done.inputs.sources[0].tally.refused.total() == 1
     with pytest.raises(NccError, match="run a tracker"):
         stitched(boxes(-1, range(1, 61)))
 

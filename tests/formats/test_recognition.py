@@ -15,8 +15,8 @@ import pytest
 import ncc_pipeline as ncc
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.formats.writing import write_trajectories
-from ncc_pipeline.operations.files import stitch_file
 from tests.engine.test_plane import on_the_map
+from tests.formats.support import stitch_file
 from tests.support import START, chains, line
 
 FOOT = 0.3048
@@ -266,7 +266,7 @@ def test_a_format_overrides_the_doubt_and_positions_name_the_columns_of_numpys_t
 def test_untracked_rows_are_counted_and_become_no_object(stitched):
     rows = "".join(f"{name},{START + place},500,30\n" for place, name in enumerate(("-1", "", "None", "nan", "-1.0")))
     done = stitched(line("1", 0, 5).write_csv() + rows)
-    assert (done.result.trajectories.height, done.report.refused) == (1, 5)
+    assert (done.result.trajectories.height, done.inputs.sources[0].tally.refused.total()) == (1, 5)
 
 
 @pytest.mark.parametrize(
@@ -282,7 +282,10 @@ def test_untracked_rows_are_counted_and_become_no_object(stitched):
 )
 def test_an_id_is_split_where_it_cannot_be_one_object(stitched, second, parts):
     done = stitched(pl.concat([line("1", 0, 5), second]).write_csv())
-    assert (done.result.trajectories["trajectory_id"].to_list(), len(done.report.splits)) == (parts, len(parts) - 1)
+    assert (done.result.trajectories["trajectory_id"].to_list(), len(done.inputs.sources[0].tally.splits)) == (
+        parts,
+        len(parts) - 1,
+    )
 
 
 def test_a_video_tracker_may_know_a_person_again_after_a_long_hole(stitched):

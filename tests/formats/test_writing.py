@@ -12,7 +12,7 @@ from benchmarks.mot import COMBINED, hota
 from ncc_pipeline.formats.reading import ReadOptions, open_source
 from ncc_pipeline.formats.writing import write_frames, write_trajectories
 from ncc_pipeline.operations.exporting import export
-from ncc_pipeline.operations.files import stitch_file
+from tests.formats.support import stitch_file
 from tests.support import START, line
 
 FORMULA = '=HYPERLINK("x")'

@@ -5,7 +5,7 @@ import polars as pl
 from ncc_pipeline import maps
 from ncc_pipeline.engine.calibration.evidence import ENOUGH, Evidence
 from ncc_pipeline.engine.calibration.learners import learner_of
-from ncc_pipeline.engine.calibration.symptoms import CALIBRATE
+from ncc_pipeline.engine.calibration.symptoms import CALIBRATE, once_calibrated
 from ncc_pipeline.engine.models.presets import model_of
 from ncc_pipeline.fragments import Fragments, looks_like_degrees
 from ncc_pipeline.settings import Settings, preset_of
@@ -15,8 +15,10 @@ SAMPLE = 2000  # of the newest fragments
 _MANY = 0.25  # of the fragments
 
 
-def misfits(fragments: Fragments, decisions: pl.DataFrame, settings: Settings) -> list[str]:
-    """Each names its remedy. The fragments are as they were stored."""
+def misfits(
+    fragments: Fragments, decisions: pl.DataFrame, settings: Settings, *, calibrated: bool = False
+) -> list[str]:
+    """Each names its remedy, unless that is to calibrate and was just done. The fragments are as they were stored."""
     model = model_of(settings)
     evidence = Evidence.of(fragments, decisions, model)
     if not len(evidence.fragments):
@@ -38,6 +40,6 @@ def misfits(fragments: Fragments, decisions: pl.DataFrame, settings: Settings) -
     if merged > _MANY * total and total >= ENOUGH:
         found.append(
             f"{merged / total:.0%} of the fragments were merged into others as duplicates. Unless cameras see the"
-            f" same stretch, check --units, or lower --position-noise, which {CALIBRATE} measures."
+            f" same stretch, check --units, or lower --position-noise. Use {CALIBRATE}."
         )
-    return found
+    return [once_calibrated(misfit) for misfit in found] if calibrated else found

@@ -10,6 +10,10 @@ CALIBRATE = "`ncc calibrate` or --calibrate"
 _BROKEN = 0.3  # of the hand-overs between two cameras
 
 
+def once_calibrated(misfit: str) -> str:
+    return misfit.removesuffix(f" Use {CALIBRATE}.")
+
+
 def too_noisy(measured: float, settings: Settings) -> list[str]:
     if measured <= 2 * settings.position_noise:
         return []
@@ -25,7 +29,7 @@ def broken_seam(place: str, handed_over: int, broken: int) -> list[str]:
         return []
     return [
         f"Links fail {place}: {broken:,} of {handed_over:,} tracks start anew there."
-        f" A camera may be off; use {CALIBRATE}."
+        f" A camera may be off. Use {CALIBRATE}."
     ]
 
 

@@ -26,6 +26,8 @@ REPAIRED = "repaired"
 # A time this great can only be in milliseconds, microseconds or nanoseconds: so many to the second.
 TIME_UNITS = {MILLISECONDS_FROM * factor: 1e3 * factor for factor in (1.0, 1e3, 1e6)}
 _OF_PERSON = "_of_person"
+_NOWHERE = (-999.0, -1000.0, -9999.0, -99999.0)
+_MOST_REPEATS, _FEW_ROWS = 0.45, 10
 _ID = pl.col("fragment_id")
 _ID_CHECKS = {
     "an untracked detection's id": ~_ID.str.contains(UNTRACKED),
@@ -56,7 +58,7 @@ def screen(
 ) -> pl.DataFrame:
     """Parse a batch of fields, and keep the rows that have an id, a time and a position. Lengths become `units`."""
     tally.read += batch.height
-    batch = _with_persons(batch)
+    batch = _combined(batch)
     rows = values.numbers(batch, [name for name in _NUMBERS if name in batch.columns], layout.separator, [layout.clock])
     if units in METRES:
         factors = {name: METRES[unit] / METRES[units] for name, unit in layout.units.items() if name in rows}
@@ -67,7 +69,7 @@ def screen(
         *(values.ids(batch[name], from_text=layout.separator is not None) for name in texts),
         seconds.alias("timestamp"),
         converted.alias(REPAIRED),
-        *(batch[name] for name in carried),
+        *(batch[name] for name in carried if name in batch.columns),
     )
     time, names = pl.col("timestamp"), rows.select(pl.col("fragment_id").unique())
     limits = zip(DEGREES, (360, 90)) if layout.geometry == DEGREES else zip("xy", (math.inf, math.inf))
@@ -79,6 +81,7 @@ def screen(
             for reason, ids in refused.items()
             if len(ids)
         ),
+        ("a placeholder for a position", layout.geometry[0], ~_is_a_placeholder(layout)),
         ("timestamp -1", layout.clock, time.ne_missing(-1)),
         ("no usable time (see --time-unit and --time-format)", layout.clock, time.is_finite() & (time >= 0)),
         *(
@@ -97,13 +100,37 @@ def screen(
     return rows.filter(keep)
 
 
+def _is_a_placeholder(layout: Layout) -> pl.Expr:
+    """What trackers and loggers write for unknown, where no object could be."""
+    if layout.geometry == DEGREES:
+        return pl.all_horizontal(pl.col(DEGREES) == 0).fill_null(False)
+    if len(layout.geometry) == 4:
+        return pl.all_horizontal(pl.col("x", "y", "length", "width") <= 0).fill_null(False)
+    return ((pl.col("x") == pl.col("y")) & pl.col("x").is_in(_NOWHERE)).fill_null(False)
+
+
+def check_one_place_at_a_time(fragments: Fragments) -> None:
+    """Averaging is a repair for a few rows. For most of a file, it would hide a wrong column or a coarse clock."""
+    times = fragments.points[0]
+    is_repeat = times[1:] == times[:-1]
+    is_repeat[fragments.spans[1:, 0] - 1] = False
+    if np.count_nonzero(is_repeat) > max(_MOST_REPEATS * len(times), _FEW_ROWS):
+        raise NccError(
+            f"{is_repeat.mean():.0%} of its rows have the id and the time of another, at another place. If its clock is"
+            " coarser than its frames, pass --fps; otherwise name the id, the time and any camera with --columns"
+        )
+
+
 def ids_of(batch: pl.DataFrame, layout: Layout) -> pl.Series:
     """As `screen` gives them."""
-    return values.ids(_with_persons(batch)["fragment_id"], from_text=layout.separator is not None)
+    return values.ids(_combined(batch)["fragment_id"], from_text=layout.separator is not None)
 
 
-def _with_persons(batch: pl.DataFrame) -> pl.DataFrame:
-    """SUMO has one set of columns for vehicles, and another for persons."""
+def _combined(batch: pl.DataFrame) -> pl.DataFrame:
+    """Fields that come from two columns: each camera of a video, and SUMO's vehicles and persons."""
+    if "camera_of_recording" in batch.columns:
+        parts = pl.col("recording", "camera_of_recording").cast(pl.String)
+        batch = batch.with_columns(recording=pl.concat_str(parts, separator=" ", ignore_nulls=True))
     others = [name for name in batch.columns if name.endswith(_OF_PERSON)]
     return batch.with_columns(pl.coalesce(name.removesuffix(_OF_PERSON), name) for name in others)
 
@@ -158,6 +185,7 @@ def check_units(rows: pl.DataFrame, layout: Layout, *, boxes: bool) -> None:
         raise NccError(f"its points are only {seconds / steps:.1g} s apart. {advice}")
     if (
         steps
+        and not layout.per_second
         and seconds / steps > SLOWEST_STEP
         and rows.select(time.sort().diff().over("fragment_id").median()).item() > SLOWEST_STEP
     ):

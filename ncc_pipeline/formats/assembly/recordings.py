@@ -46,14 +46,17 @@ class Timetable:
 
     spans: Spans
 
-    def _delay(self, ids: str) -> pl.Expr:
+    @property
+    def delays(self) -> dict[str, float]:
         period = math.ceil(
             max(last for _, last in self.spans.values())
             - min(first for first, _ in self.spans.values())
             + 2 * LONGEST_HOLE
         )
-        delays = {name: float(place * period) for place, name in enumerate(self.spans)}
-        return pl.col(ids).str.split("/").list.first().replace_strict(delays, return_dtype=pl.Float64)
+        return {name: float(place * period) for place, name in enumerate(self.spans)}
+
+    def _delay(self, ids: str) -> pl.Expr:
+        return pl.col(ids).str.split("/").list.first().replace_strict(self.delays, return_dtype=pl.Float64)
 
     def spread(self, rows: pl.DataFrame) -> pl.DataFrame:
         return rows.with_columns(pl.col("timestamp") + self._delay("fragment_id"))

@@ -14,12 +14,16 @@ def _of_a_box(names: str) -> str:
 # Per field, the usual names without case, spaces or punctuation; the first that is present wins.
 _NAMES = {
     "fragment_id": "fragmentid fragment trackid track trackletid trackerid objectid vehicleid vehid id trajectoryid"
-    " objid agentid personid pedestrianid trackidx",
+    " objid agentid personid pedestrianid trackidx trajid playerid particle particleid pedid persid carid targetid"
+    " instanceid identity trackingid tracknumber trackno tid",
     "timestamp": "timestamp timestampms globaltime time timems datetime epoch epochs times timesec seconds t",
     "date": "date",
-    "frame": "frame frameid framenumber framenum frameno frameindex frameidx",
-    "x": "x xposition xpos posx positionx xcenter centerx xcentre centrex cx xc centroidx easting localx",
-    "y": "y yposition ypos posy positiony ycenter centery ycentre centrey cy yc centroidy northing localy",
+    "frame": "frame frameid framenumber framenum frameno frameindex frameidx fr framenr imageindex",
+    "x": "x xposition xpos posx positionx xcenter centerx xcentre centrex cx xc centroidx easting localx "
+    + _of_a_box("xcenter centerx xcentre centrex cx xc"),
+    "y": "y yposition ypos posy positiony ycenter centery ycentre centrey cy yc centroidy northing localy "
+    + _of_a_box("ycenter centery ycentre centrey cy yc"),
+    "z": "z zposition zpos posz positionz altitude elevation",
     "longitude": "longitude lon lng long",
     "latitude": "latitude lat",
     "left": _of_a_box("left xmin x1 xtl minx") + " tlx bboxx boxx",
@@ -51,7 +55,7 @@ _SYNONYMS = {
     "video": "recording",
     "case": "recording",
 }
-FRAGMENT_FIELDS = tuple(field for field in _NAMES if field != "object_id")
+FRAGMENT_FIELDS = tuple(field for field in _NAMES if field not in ("object_id", "z"))
 TEXT_FIELDS = ("fragment_id", "object_id", *TEXTS, "recording")
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
@@ -73,6 +77,7 @@ _UNITS = {
     }.items()
     for spelling in spellings.split()
 }
+_LONGEST_NAME = 120
 _BRACKETS = re.compile(r"[(\[](.*)[)\]]\s*$")
 _SUFFIX = re.compile(r"(?:[\s_/-]in)?[\s_/-]+([^\s_/-]+)$|(?<=[a-z])(Ms|Px|Ft)$")
 
@@ -87,6 +92,8 @@ def as_unit(text: str) -> str | None:
 
 def name_and_unit(column: str) -> tuple[str, str | None]:
     """As in `x [m]`, `x_m` or `x/m`."""
+    if len(column) > _LONGEST_NAME:  # the patterns take the square of its length
+        return "", None
     if bracketed := _BRACKETS.search(column):
         return plain(column[: bracketed.start()]), as_unit(bracketed[1])
     suffix = _SUFFIX.search(column)

@@ -10,6 +10,8 @@ from ncc_pipeline.formats.cells.text import UNDECODABLE
 _DECIMAL_COMMA = r",\d{1,2}$|,\d{4,}$|\.\d{3},|^[-+]?0?,|\d{4},|,\d+[eE]"
 _DECIMAL_POINT = r"\.\d{1,2}$|\.\d{4,}$|,\d{3}[.,]|^[-+]?0?\.|\d{4}\.|\.\d+[eE]"
 _LEDGER_NEGATIVE = r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$"  # (1.5) and 1.5-
+_DECIMAL = r"^-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?$"
+_AS_TEXT: dict[type, type[pl.DataType]] = {pl.Categorical: pl.String, pl.Enum: pl.String, pl.Null: pl.String}
 _FORMULA = r"^(?:'*[=+\-@\t\r])"
 
 
@@ -33,14 +35,42 @@ def ids(column: pl.Series, *, from_text: bool) -> pl.Series:
 
 def spreadsheet_safe(frame: pl.DataFrame) -> pl.DataFrame:
     """Put an apostrophe before text that a spreadsheet would run as a formula. Negative numbers are none."""
+    texts = [(pl.nth(place), name) for place, (name, kind) in enumerate(frame.schema.items()) if kind == pl.String]
     return frame.with_columns(
-        pl.when(pl.col(name).str.contains(_FORMULA) & ~pl.col(name).str.contains(r"^-\d+$"))
-        .then("'" + pl.col(name))
-        .otherwise(pl.col(name))
+        pl.when(text.str.contains(_FORMULA) & ~text.str.contains(r"^-\d+$"))
+        .then("'" + text)
+        .otherwise(text)
         .alias(name)
-        for name, kind in frame.schema.items()
-        if kind == pl.String
+        for text, name in texts
     )
+
+
+def as_cells(frame: pl.DataFrame) -> pl.DataFrame:
+    """As a delimited file can hold them: lists and records become JSON, bytes hexadecimal, and no text a formula."""
+
+    def cells(name: str, kind: pl.DataType) -> pl.Expr:
+        column = pl.nth(frame.columns.index(name))  # a name may look like a pattern
+        if kind.is_nested():
+            text = pl.struct(column.alias("v")).struct.json_encode().str.slice(len('{"v":')).str.strip_suffix("}")
+            return pl.when(column.is_not_null()).then(text).alias(name)
+        if kind == pl.Duration:
+            return column.dt.to_string("iso")
+        return column.bin.encode("hex") if kind == pl.Binary else column.cast(_AS_TEXT.get(type(kind), kind))
+
+    return spreadsheet_safe(frame.select(cells(*each) for each in frame.schema.items()))
+
+
+def typed(cells: pl.DataFrame) -> pl.DataFrame:
+    """Columns of text become numbers where nothing is lost by that, as the zeros of 007 would be."""
+
+    def column(text: pl.Series) -> pl.Series:
+        given = text.str.strip_chars().replace("", None)
+        for kind in (pl.Int64, pl.UInt64) if given.count() else ():
+            if (whole := given.cast(kind, strict=False)).cast(pl.String).equals(given):
+                return whole
+        return given.cast(pl.Float64) if given.count() and given.str.contains(_DECIMAL).all() else text
+
+    return pl.DataFrame([column(text) for text in cells])
 
 
 def numbers(

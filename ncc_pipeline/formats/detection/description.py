@@ -29,7 +29,8 @@ class Extent:
             self.step = float(steps[(steps > 0) & (steps < 1.5 * np.median(steps[steps > 0]))].mean())
 
 
-def describe(layout: Layout, units: str, extent: Extent) -> list[str]:
+def describe(layout: Layout, units: str, extent: Extent, *, named: bool = False) -> list[str]:
+    """The user may have `named` the units."""
     columns = ", ".join(
         name if name == column else f"{name} = {column}" for name, column in layout.names.items() if "_of_" not in name
     )
@@ -47,7 +48,7 @@ def describe(layout: Layout, units: str, extent: Extent) -> list[str]:
         origin = (
             f" (converted from {given})"
             if given and given != units
-            else " (assumed)" * (not given and units != "pixels")
+            else " (assumed)" * (not (given or named) and units != "pixels")
         )
         place = f"x {left:,.6g} to {right:,.6g}, y {top:,.6g} to {bottom:,.6g} {units}{origin}"
     rate = (

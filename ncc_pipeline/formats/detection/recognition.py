@@ -1,5 +1,6 @@
 """Work out how to read a table, from its header and its first rows. What has two readings is refused."""
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ import polars as pl
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.cells import columns, dates, values
 from ncc_pipeline.formats.cells.tables import Table
-from ncc_pipeline.formats.detection import data_sets
+from ncc_pipeline.formats.detection import boxes, data_sets, remarks
 from ncc_pipeline.formats.detection.data_sets import DATA_SETS
 from ncc_pipeline.formats.layouts import (
     BOX_CENTRE_AND_SIZE,
@@ -31,6 +32,10 @@ _KITTI_RATE = 10.0
 _GEOMETRIES = (BOX_CORNERS, BOX_CORNER_AND_SIZE, BOX_CENTRE_AND_SIZE, POSITION, DEGREES)
 _OF_GEOMETRY = {field for geometry in _GEOMETRIES for field in geometry}
 _TALLEST_VEHICLE = 5.0  # metres; a box in pixels is higher
+_AS_FINE = 0.9  # times for each frame
+_ONE_LEVEL = 2.5  # metres, or more of a smaller unit
+
+log = logging.getLogger(__name__)
 
 
 def known_names(header: Sequence[str], chosen: Mapping[str, str]) -> int:
@@ -47,7 +52,7 @@ def recognise(table: Table, options: ReadOptions, path: Path | None) -> Layout:
     if (form := headerless.FORMS.get(name or "")) and (form.places or not table.has_header):
         if len(header) < form.widths[0]:
             raise NccError(f"{form.title} has at least {form.widths[0]} columns, and this has {len(header)}")
-        header = [*form.header[: len(header)], *header[len(form.header) :]]
+        header = headerless.field_names(str(name), len(header), has_class=False)
         places = {field: place for field, place in form.places.items() if place < len(header)}
         if name == "mot":
             places |= mot.class_place(headerless.sampled_numbers(table))
@@ -59,6 +64,8 @@ def recognise(table: Table, options: ReadOptions, path: Path | None) -> Layout:
     places = {field: place for field, place in places.items() if place not in asked.values()} | asked
     if not (form and form.places):
         places = columns.match(header, columns.FRAGMENT_FIELDS, places)
+        if not any(set(geometry) <= set(places) for geometry in _GEOMETRIES):
+            places |= boxes.places_in_a_cell(table, places.get("fragment_id"))
     if name is None and not set(POSITION) & set(chosen):
         places = _along_local_y(table, header, places)
 
@@ -78,10 +85,20 @@ def recognise(table: Table, options: ReadOptions, path: Path | None) -> Layout:
         place="line" if table.separator else "row",
         longest_absence=data_set and data_set.longest_absence,
     )
-    layout = _with_units(layout, header, data_set, from_a_video=bool(form and form.places))
+    layout = _with_units(
+        layout, remarks.with_units(header, places, table.remarks), data_set, from_a_video=bool(form and form.places)
+    )
+    if is_box and layout.settings.get("preset") == "pixels":
+        boxes.check(_numbers(table, places, geometry), geometry, layout.names, was_chosen="x" in chosen)
+    elif table.has_header and not data_set:
+        _warn_of_levels(table, places)
+    if not table.has_header and form:
+        layout = replace(
+            layout, fields=headerless.field_names(str(name), len(header), has_class=places.get("object_class") == 7)
+        )
     fps, video = options.fps, mot.sequence_info(path) if path and is_box and not data_set else {}
     if fps is None and clock == "frame":
-        fps = _KITTI_RATE if name == "kitti" else video.get("sample_rate")
+        fps = _KITTI_RATE if name == "kitti" else video.get("sample_rate") or remarks.frame_rate(table.remarks)
         if data_set and data_set.frame_rate:
             fps = (path and data_sets.recorded_rate(path)) or data_set.frame_rate
     layout = _with_clock(table, layout, header, replace(options, fps=fps), clock)
@@ -158,6 +175,32 @@ def _with_units(
     )
 
 
+def _check_clock_is_as_fine(table: Table, places: Mapping[str, int], names: Mapping[str, str]) -> None:
+    sample = table.sample({field: places[field] for field in ("fragment_id", "frame", "timestamp")}).drop_nulls()
+    frames, times = (sample.select("fragment_id", field).n_unique() for field in ("frame", "timestamp"))
+    if sample.height and times < _AS_FINE * frames:
+        raise NccError(
+            f"{names['timestamp']!r} is coarser than the frames in {names['frame']!r}: {frames:,} of an id's frames"
+            f" have only {times:,} times. Pass their rate with --fps"
+        )
+
+
+def _warn_of_levels(table: Table, places: Mapping[str, int]) -> None:
+    if (place := columns.match(table.header, ["z"], places).get("z")) is None:
+        return
+    sample = table.sample({"fragment_id": places["fragment_id"], "z": place})
+    if sample["z"].dtype.is_nested() or sample["fragment_id"].dtype.is_nested():
+        return
+    levels = sample.group_by("fragment_id").agg(pl.col("z").cast(pl.Float64, strict=False).median())["z"].drop_nulls()
+    if len(levels) and (spread := np.ptp(levels.to_numpy())) > _ONE_LEVEL:
+        log.warning(
+            "%r is ignored, though it differs by %.3g between objects. Those above each other may be taken for one;"
+            " stitch each level apart.",
+            table.header[place],
+            spread,
+        )
+
+
 def _with_clock(table: Table, layout: Layout, header: Sequence[str], options: ReadOptions, clock: str) -> Layout:
     places, names, fps = dict(layout.places), dict(layout.names), options.fps
     if fps is not None and not 0 < fps < math.inf:
@@ -179,7 +222,10 @@ def _with_clock(table: Table, layout: Layout, header: Sequence[str], options: Re
                 else "pass their rate with --fps"
             )
             raise NccError(f"time is given in frames ({names['frame']!r}); {beside}")
-    places.pop("timestamp" if fps else "frame", None)
+    if fps or places.get("frame") == places["timestamp"]:
+        places.pop("timestamp" if fps else "frame", None)
+    elif "frame" in places:
+        _check_clock_is_as_fine(table, places, names)
     times = None if fps else table.sample({"timestamp": places["timestamp"]})["timestamp"]
     if not (times is not None and times.dtype == pl.String and times.str.contains(r"^\d\d?:\d\d:").any()):
         places.pop("date", None)  # only a time of day needs it

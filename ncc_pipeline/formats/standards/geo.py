@@ -45,7 +45,7 @@ def write_geojson(results: Iterable[Stitched], file: IO[bytes], *, points: bool)
     separator = b"\n"
     for result in results:
         rows = (
-            _located(result.points)
+            _located(result.points.drop("object_class", strict=False))
             .drop_nulls(DEGREES)
             .with_columns(coordinates=pl.concat_list(pl.col(DEGREES).round(8)))
         )

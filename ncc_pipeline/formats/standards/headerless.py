@@ -22,7 +22,7 @@ FORMS = {
     "mot": Form(
         "MOTChallenge text",
         (6, 7, 8, 9, 10),
-        ("frame", "id", "x", "y", "length", "width", "confidence", "mot_8", "mot_9", "mot_10"),
+        ("frame", "id", "bb_left", "bb_top", "bb_width", "bb_height", "conf", "x", "y", "z"),
         {"frame": 0, "fragment_id": 1, "left": 2, "top": 3, "width": 4, "height": 5, "confidence": 6},
     ),
     "kitti": Form(
@@ -39,7 +39,7 @@ FORMS = {
             "top",
             "right",
             "bottom",
-            *(f"kitti_{place}" for place in range(11, 18)),
+            *("height", "width", "length", "x", "y", "z", "rotation_y"),
             "score",
         ),
         {
@@ -58,20 +58,15 @@ FORMS = {
         (18, 24),
         (
             *("Vehicle_ID", "Frame_ID", "Total_Frames", "Global_Time", "Local_X", "Local_Y", "Global_X", "Global_Y"),
-            *(
-                "v_Length",
-                "v_Width",
-                "v_Class",
-                "v_Vel",
-                "v_Acc",
-                "Lane_ID",
-                *(f"other_{number}" for number in range(10)),
-            ),
+            *("v_Length", "v_Width", "v_Class", "v_Vel", "v_Acc", "Lane_ID"),
+            *("Preceding", "Following", "Space_Headway", "Time_Headway"),
         ),
         {},
     ),
 }
+_ARTERIAL = ("O_Zone", "D_Zone", "Int_ID", "Section_ID", "Direction", "Movement")  # after NGSIM's Lane_ID
 _MOST = 0.9  # of the rows
+_MOST_CLASSES = 100
 _BY_POSITION = "Name its columns by position, counting from 1, as in --columns frame=1,id=2,x=3,y=5"
 _BOXES_BY_POSITION = "--columns frame={},id={},left=3,top=4,{}=5,{}=6"
 
@@ -79,7 +74,22 @@ _BOXES_BY_POSITION = "--columns frame={},id={},left=3,top=4,{}=5,{}=6"
 def sampled_numbers(table: Table) -> Array:
     """[column, row], NaN where a value is no number."""
     names = {f"column {place + 1}": place for place in range(len(table.header))}
-    return np.array(values.numbers(table.sample(names), list(names), table.separator).to_numpy().T)
+    sample = table.sample(names)
+    cells = np.array(values.numbers(sample, list(names), table.separator).to_numpy().T)
+    for column, name in zip(cells[:2], names):  # a float cannot tell ids of 64 bits apart, so they get their rank
+        is_long = np.abs(column) > 2**53
+        column[is_long] = 2**40 + sample[name].rank("dense").cast(float).to_numpy()[is_long]
+    return cells
+
+
+def field_names(name: str, width: int, *, has_class: bool) -> list[str]:
+    """Of a file's columns. MOTChallenge's ground truth has other fields than a tracker's output."""
+    names = list(FORMS[name].header)
+    if name == "mot" and (width == 9 or has_class):
+        names[7:9] = ["class", "visibility" if width == 9 else "y"]
+    if name == "ngsim" and width > len(names):
+        names[-4:-4] = _ARTERIAL
+    return [*names, *(f"column_{place + 1}" for place in range(len(names), width))][:width]
 
 
 def recognise(table: Table) -> str:
@@ -127,6 +137,10 @@ def _why_not_mot(cells: Array) -> str | None:
         return None
     if np.unique(tracked[:2], axis=1).shape[1] < 0.7 * np.unique(tracked, axis=1).shape[1]:
         return "an id would have several boxes in one frame"
+    third, seventh = tracked[2], cells[6 % len(cells)]
+    is_a_class = len(np.unique(tracked[1:3], axis=1).T) <= len(np.unique(tracked[1])) and third.max() < _MOST_CLASSES
+    if len(cells) > 6 and is_a_class and are_counts(third) and np.nanmedian(seventh) > 1 and _steps(tracked)[3].any():
+        raise _two_readings("a class before the box", "--columns frame=1,id=2,class=3,x=4,y=5,w=6,h=7 for a centre")
     steps, swapped = _steps(tracked), _steps(tracked[[1, 0, 2, 3, 4, 5]])
     if _jumpiness(steps, tracked) > 0.5 > _jumpiness(swapped, tracked) and _jumpiness(steps, tracked) > 3 * _jumpiness(
         swapped, tracked

@@ -11,6 +11,7 @@ import polars as pl
 
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.assembly.points import Tally
+from ncc_pipeline.formats.cells import limits
 from ncc_pipeline.formats.cells.tables import ROW
 from ncc_pipeline.fragments import TEXTS, Array
 from ncc_pipeline.results import Stitched
@@ -31,7 +32,7 @@ def read_batches(text: IO[str], tally: Tally) -> Iterator[pl.DataFrame]:
     held: dict[str, dict[str, Any]] = {}
     points = 0
     try:
-        for number, document in enumerate(_documents(text), 1):
+        for number, document in enumerate(documents(text), 1):
             fragment = _fragment(document, number, tally)
             if fragment is None:
                 continue
@@ -48,6 +49,12 @@ def read_batches(text: IO[str], tally: Tally) -> Iterator[pl.DataFrame]:
         yield _rows(list(held.values()))
 
 
+def is_a_fragment(document: Any) -> bool:
+    """As opposed to a row with a single point."""
+    values = {key.strip().lower(): value for key, value in document.items()} if isinstance(document, dict) else {}
+    return any(isinstance(values.get(key), list) for key in _ARRAYS.values())
+
+
 def _unwrap(document: dict[str, Any]) -> Any:
     """MongoDB's extended JSON."""
     if len(document) == 1:
@@ -57,7 +64,7 @@ def _unwrap(document: dict[str, Any]) -> Any:
     return document
 
 
-def _documents(text: IO[str]) -> Iterator[Any]:
+def documents(text: IO[str]) -> Iterator[Any]:
     """The standard decoder over a sliding buffer. Unlike streaming parsers, it takes the NaN that Python writes."""
     decoder = json.JSONDecoder(object_hook=_unwrap)
     buffer, place, passed, lines, count, in_array, ended = "", 0, 0, 0, 0, False, False
@@ -82,10 +89,14 @@ def _documents(text: IO[str]) -> Iterator[Any]:
                 if in_array or place < len(buffer):
                     raise broken(len(buffer), "the file is cut short") from None
                 return
+            if len(buffer) - place > limits.DOCUMENT:
+                raise limits.exceeded(f"the JSON value after {count:,} others", limits.DOCUMENT) from None
             passed, lines = passed + place, lines + buffer.count("\n", 0, place)
-            more = text.read(max(_BLOCK, len(buffer) - place))
+            more = text.read(min(max(_BLOCK, len(buffer) - place), limits.DOCUMENT // 2))
             buffer, place, ended = buffer[place:] + more, 0, not more
-        except (ValueError, RecursionError) as error:
+        except RecursionError:
+            raise limits.exceeded("a value", limits.NESTING, "levels of nesting") from None
+        except ValueError as error:
             raise broken(place, str(error)) from None
         else:
             count += 1
@@ -144,13 +155,13 @@ def _rows(fragments: list[dict[str, Any]]) -> pl.DataFrame:
 
 
 def write(results: Iterable[Stitched], file: IO[bytes], *, lines: bool) -> None:
-    documents = itertools.chain.from_iterable(_trajectory_documents(result) for result in results)
-    write_documents(documents, file, lines=lines)
+    described = itertools.chain.from_iterable(_trajectory_documents(result) for result in results)
+    write_documents(described, file, lines=lines)
 
 
-def write_documents(documents: Iterable[str], file: IO[bytes], *, lines: bool) -> None:
+def write_documents(texts: Iterable[str], file: IO[bytes], *, lines: bool) -> None:
     file.write(b"" if lines else b"[\n")
-    for number, document in enumerate(documents):
+    for number, document in enumerate(texts):
         file.write((document + "\n" if lines else ",\n" * bool(number) + document).encode())
     file.write(b"" if lines else b"\n]\n")
 
@@ -168,6 +179,6 @@ def _trajectory_documents(result: Stitched) -> list[str]:
         ending_x=pl.col("x").last(),
         direction=pl.when(pl.col("x").last() < pl.col("x").first()).then(-1).otherwise(1),
     )
-    documents = result.trajectories.join(members, on="trajectory_id", maintain_order="left")
-    documents = documents.join(paths, on="trajectory_id", maintain_order="left")
-    return documents.rename({"trajectory_id": "_id"}).drop("fragments", "points").write_ndjson().split("\n")[:-1]
+    described = result.trajectories.join(members, on="trajectory_id", maintain_order="left")
+    described = described.join(paths, on="trajectory_id", maintain_order="left")
+    return described.rename({"trajectory_id": "_id"}).drop("fragments", "points").write_ndjson().split("\n")[:-1]

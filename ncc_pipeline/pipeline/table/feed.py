@@ -117,7 +117,7 @@ def recognise(connection: sa.Connection, name: str, asked: Mapping[str, Any], gi
     reading = {key: getattr(layout, key) for key in ("title", "geometry", "units", "settings", "fps", "pixels")}
     feed = Feed(
         table.identifier.as_string(),
-        {key: header[place] for key, place in layout.places.items()},
+        {key: header[place] for key, place in layout.places.items() if key != "frame" or layout.fps},
         layout.per_second or 1.0,
         reading=reading | {"longest_absence": layout.longest_absence},
         asked=dict(asked),
@@ -161,7 +161,7 @@ def _layout(connection: sa.Connection, table: UserTable, options: ReadOptions) -
 
     chosen = columns.spelled_out(options.columns)
     by_place = {key: str(place + 1) for key, place in columns.find_chosen(names, chosen).items()}
-    as_a_file = Table(_header(table), True, lambda places: iter([sample(places)]), sample)
+    as_a_file = Table(_header(table), True, lambda places: iter([sample(places)]), sample, pl.DataFrame)
     exact = {key: column if column in as_a_file.header else by_place.get(key, column) for key, column in chosen.items()}
     return recognition.recognise(as_a_file, replace(options, columns=exact), None)
 
