@@ -47,6 +47,7 @@ _OUTLIER = 3.5  # standard errors
 _DRIFT = 0.15  # standard errors a second
 _CLEAR_WAY = 3.0  # metres
 _PERSON, _TWO_WHEELER, _CAR = 0.5 + 0.5j, 1.7 + 0.6j, 4.5 + 1.8j
+_RUNNER_OR_CAR = _CAR.real + 1j * _PERSON.imag  # runners go abreast, and two tracks of a car differ mostly along it
 _RUNNING, _SPRINTING = 4.0, 8.0  # m/s; between them, what has no class may be a runner
 
 # Terms of the log-odds of a false detection.
@@ -108,7 +109,7 @@ def _describe_path(summaries: Summaries) -> None:
 
     speed = np.abs(velocity(summaries.ends)).max(axis=1)
     kinds = [among(WALKERS), among(CYCLISTS), among(VEHICLES) | (speed > _SPRINTING), speed > _RUNNING]
-    guess = np.select(kinds, [_PERSON, _TWO_WHEELER, _CAR, _TWO_WHEELER], _PERSON)
+    guess = np.select(kinds, [_PERSON, _TWO_WHEELER, _CAR, _RUNNER_OR_CAR], _PERSON)
     length, width = np.exp(outlines["log_length"]), np.exp(outlines["log_width"])
     outlines["bulk"] = np.where(np.isnan(length), guess.real, length) + 1j * np.where(
         np.isnan(width), guess.imag, width
