@@ -95,6 +95,10 @@ def stitch(
         learned = calibrate_fragments(inputs.fragments, kept) if calibrate else None
         chosen = learned.settings if learned else on_the_map(settings or Settings(), inputs.fragments)
         result = stitch_fragments(inputs.fragments, chosen, link_cost, calibrated=calibrate)
+        if (rejected := result.links.filter(fate="rejected")).height:
+            log.warning(
+                "%d fragments were rejected, such as %r: %s", rejected.height, *rejected["fragment_id", "note"].row(0)
+            )
         done = StitchedFile(inputs, in_the_inputs_terms(result, inputs), chosen, learned)
     else:
         done = stitch_sources(sources, kept, calibrate=calibrate, link_cost=link_cost, on_read=_log_reading)

@@ -1,7 +1,7 @@
 """Recognise a file, a folder or a frame by its content."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 from os import PathLike
@@ -16,11 +16,12 @@ from ncc_pipeline.formats.assembly.points import Tally, ids_of, screen
 from ncc_pipeline.formats.cells import columns, values
 from ncc_pipeline.formats.cells.tables import Table, is_parquet, open_table
 from ncc_pipeline.formats.cells.text import open_text, refuse_binary
-from ncc_pipeline.formats.detection import boxes, recognition
+from ncc_pipeline.formats.detection import boxes, recognition, views
 from ncc_pipeline.formats.layouts import DEGREES, POSITION, Layout, ReadOptions
 from ncc_pipeline.formats.source import Source, naming
 from ncc_pipeline.formats.standards import i24, label_files, ottrk, records
 from ncc_pipeline.fragments import ATTRIBUTES
+from ncc_pipeline.times import MILLISECONDS_FROM
 
 __all__ = ["ReadOptions", "Source", "open_source", "plain_fields", "read_labels"]
 
@@ -48,7 +49,13 @@ def open_source(given: Any, options: ReadOptions, *, in_an_image: bool = False) 
                 start = text.read(4096) if options.format in (None, "table") else ""
         if options.format == "ottrk" or (not options.format and _OTTRK.search(start)):
             layout, rows, detections = ottrk.read(path, options)
-            return Source(str(path), layout, lambda tally: iter([rows]), lambda: records.table_of(detections).whole())
+            return Source(
+                str(path),
+                layout,
+                lambda tally: iter([rows]),
+                lambda: records.table_of(detections).whole(),
+                records=lambda: detections,
+            )
         if options.format == "i24" or _JSON.search(start):
             return _open_json(path, options, in_an_image)
         if start.lstrip().startswith("<"):
@@ -74,7 +81,7 @@ def _open_frame(frame: Any, options: ReadOptions, in_an_image: bool) -> Source:
     with naming("the frame"):
         table = table_of(frame)
         places = plain_fields(table, options)
-        if places is None or (in_an_image and "sensor" in places and _has_several_cameras(table, places["sensor"])):
+        if places is None or _needs_recognising(table, places, in_an_image):
             return _recognised(table, None, options, in_an_image)
         geometry = POSITION if "x" in places else DEGREES
         layout = Layout("a frame", names={name: name for name in places}, geometry=geometry, splits_ids=False)
@@ -83,8 +90,15 @@ def _open_frame(frame: Any, options: ReadOptions, in_an_image: bool) -> Source:
         return Source("the frame", layout, lambda tally: iter([plain.drop(others)]), table.whole, plain=plain)
 
 
-def _has_several_cameras(table: Table, place: int) -> bool:
-    return len({camera for batch in table.batches({"sensor": place}) for camera in batch["sensor"].unique()}) > 1
+def _needs_recognising(table: Table, places: Mapping[str, int], in_an_image: bool) -> bool:
+    """Whether a frame with our own names is no list of fragments all the same."""
+    times = table.sample({"timestamp": places["timestamp"]})["timestamp"]
+    if times.dtype in (pl.String, pl.Duration) or (
+        times.dtype.is_numeric() and len(times) and (times >= MILLISECONDS_FROM).all()
+    ):
+        return True
+    apart = ("recording", "sensor") if in_an_image else ("recording",)
+    return any(views.varies(table, place) for field in apart for place in views.candidates(table, field))
 
 
 def read_labels(path: Path, encoding: str | None = None) -> pl.DataFrame:
@@ -115,34 +129,29 @@ def _open_json(path: Path, options: ReadOptions, in_an_image: bool) -> Source:
         with open_text(path, options.encoding) as text:
             yield from i24.read_batches(text, tally)
 
-    def whole() -> pl.DataFrame:
-        return records.table_of(each if isinstance(each, dict) else {"value": each} for each in documents()).whole()
+    def as_rows() -> list[dict[str, Any]]:
+        return [each if isinstance(each, dict) else {"value": each} for each in documents()]
 
     is_empty = next(documents(), _NOTHING) is _NOTHING
     if not (options.format == "i24" or is_empty or any(map(i24.is_a_fragment, islice(documents(), _FIRST_DOCUMENTS)))):
-        return _recognised(records.table_of(documents()), path, options, in_an_image)
+        rows = records.rows_of(documents())
+        return replace(_recognised(records.table_of(rows), path, options, in_an_image), records=lambda: rows)
     per_second = columns.per_second(options.time_unit) if options.time_unit else None
     layout = Layout("I-24 MOTION JSON", names=_I24_NAMES, per_second=per_second, place="document", splits_ids=False)
-    return Source(str(path), layout, batches, whole)
+    return Source(str(path), layout, batches, lambda: records.table_of(as_rows()).whole(), records=as_rows)
 
 
 def _recognised(table: Table, path: Path | None, options: ReadOptions, in_an_image: bool) -> Source:
     table = boxes.with_box_cells(table)
-    layout = recognition.recognise(table, options, path)
+    layout = views.with_those_that_vary(table, recognition.recognise(table, options, path), options)
     in_an_image |= layout.settings.get("preset") == "pixels"
-    by_camera = in_an_image and "sensor" in layout.places
-    if by_camera:  # two cameras' images have nothing in common
-        field = "camera_of_recording" if "recording" in layout.places else "recording"
-        places, names = ({**each, field: each["sensor"]} for each in (layout.places, layout.names))
-        layout = replace(layout, places=places, names=names)  # type: ignore[arg-type]
-        if field != "recording" and not _has_several_cameras(table, layout.places["sensor"]):
-            del places[field], names[field]
-            by_camera = False
+    layout = views.with_cameras_as_recordings(table, layout) if in_an_image else layout
+    by_camera = layout.places.get("sensor", -1) in map(layout.places.get, ("recording", "camera_of_recording"))
     spans = {}
     if "recording" in layout.places:
         spans = recordings.spans_of(screen(batch, layout, Tally()) for batch in table.batches(layout.places))
     if options.recording is not None:
-        if (only := options.recording.replace("/", recordings.SLASH)) not in spans:
+        if (only := str(options.recording).replace("/", recordings.SLASH)) not in spans:
             known = ", ".join(map(repr, list(spans)[:20])) or "none"
             raise NccError(f"it has no recording {options.recording!r}; it has {known}")
         spans = {only: spans[only]}
@@ -154,7 +163,7 @@ def _recognised(table: Table, path: Path | None, options: ReadOptions, in_an_ima
         table.whole,
         lambda: (ids_of(batch, layout) for batch in table.batches(id_places)),
         spans,
-        options.recording,
+        None if options.recording is None else str(options.recording),
         is_text=table.is_text,
-        are_apart=by_camera or (in_an_image and bool(layout.fps)),  # every video counts its frames from its own start
+        are_apart=in_an_image and (by_camera or bool(layout.fps)),  # every video counts its frames from its own start
     )

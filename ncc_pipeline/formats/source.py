@@ -40,6 +40,9 @@ class Source:
     spans: recordings.Spans = field(default_factory=dict)
     only: str | None = None  # the recording to read
     is_text: bool = False
+    records: Callable[[], list[dict[str, Any]]] | None = (
+        None  # the rows of JSON, which a table may not hold as they are
+    )
     plain: pl.DataFrame | None = None  # the fields of a frame that has our own names for them
     are_apart: bool = False  # its recordings have nothing in common, whenever they were
     placed: list[pl.DataFrame] = field(default_factory=list)  # each usable ROW's `fragment_id`, time and frame

@@ -2,11 +2,12 @@
 
 import gzip
 import itertools
+import json
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import polars as pl
 
@@ -38,6 +39,10 @@ def is_delimited(path: Path) -> bool:
     return format_of(path) in _DELIMITED
 
 
+def is_json(path: Path) -> bool:
+    return format_of(path) in _JSON
+
+
 def check_names(points: Path | None, *tables: Path | None) -> None:
     """Before any work is done."""
     if points:
@@ -57,7 +62,8 @@ def write_frames(frames: Iterable[pl.DataFrame], path: Path, *, guarded: bool = 
     suffix = format_of(path)
     with creating(path) as file:
         if suffix in _JSON:
-            rows = (row for frame in frames for row in frame.write_ndjson().split("\n")[:-1])
+            texts = (frame.with_columns(pl.col(pl.Binary).bin.encode("hex")).write_ndjson() for frame in frames)
+            rows = (row for text in texts for row in text.split("\n")[:-1])
             i24.write_documents(rows, file, lines=suffix != ".json")
         elif suffix == ".parquet":
             _write_parquet(frames, file)
@@ -66,6 +72,11 @@ def write_frames(frames: Iterable[pl.DataFrame], path: Path, *, guarded: bool = 
                 separator = "," if suffix == ".csv" else "\t"
                 cells = frame if guarded else spreadsheet_safe(frame)
                 file.write(cells.write_csv(include_header=not number, separator=separator).encode())
+
+
+def write_records(records: Iterable[dict[str, Any]], path: Path) -> None:
+    with creating(path) as file:
+        i24.write_documents(map(json.dumps, records), file, lines=format_of(path) != ".json")
 
 
 def _write_parquet(frames: Iterable[pl.DataFrame], file: IO[bytes], metadata: dict[str, str] | None = None) -> None:
@@ -118,5 +129,7 @@ def creating(path: Path) -> Iterator[IO[bytes]]:
             with gzip.open(draft, "wb", 6) if path.suffix.lower() == ".gz" else draft.open("wb") as file:
                 yield file  # type: ignore[misc]
             draft.replace(path)
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise NccError(f"cannot write {path}: {str(error).splitlines()[0]}") from None
     except OSError as error:
         raise NccError(f"cannot write {path}: {error.strerror or error}") from None

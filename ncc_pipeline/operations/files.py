@@ -32,7 +32,10 @@ def open_all(given: Any, options: ReadOptions, overrides: Mapping[str, Any]) -> 
     if not (each := given if isinstance(given, list | tuple) else [given]):
         raise NccError("no input is given")
     in_an_image = preset_of(Settings(**{name: overrides[name] for name in {"preset", "units"} & set(overrides)})).boxes
-    return [open_source(one, options, in_an_image=in_an_image) for one in each]
+    sources = [open_source(one, options, in_an_image=in_an_image) for one in each]
+    for source in sources:  # Only a stream takes videos that follow each other on a clock for one camera's.
+        source.are_apart |= in_an_image or source.layout.settings.get("preset") == "pixels"
+    return sources
 
 
 def stitch_sources(

@@ -1,5 +1,6 @@
 """Read one input or several into memory, as the fragments of one stitch."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,8 @@ from ncc_pipeline.formats.source import Source
 from ncc_pipeline.fragments import Fragments
 from ncc_pipeline.pipeline.load_report import LoadReport, count_refused, count_stored
 from ncc_pipeline.settings import Settings, preset_of
+
+log = logging.getLogger(__name__)
 
 OnRead = Callable[[Source, LoadReport], None]
 _Part = tuple[Fragments, pl.DataFrame]  # of one source: its fragments, and where its rows are placed
@@ -49,9 +52,11 @@ def read_inputs(sources: Sequence[Source], settings: Settings, on_read: OnRead) 
     if len(sources) == 1:
         return Inputs(sources, parts[0][0], [parts[0][1]], sources[0].timetable)
     labels, timetable = labels_of(sources), None
-    if (preset_of(settings).boxes and any(source.layout.fps for source in sources)) or _share_a_time_axis(sources):
+    times = [placed.select(pl.min("timestamp"), last=pl.max("timestamp")).row(0) for _, placed in parts]
+    follow_on_a_clock = not (any(source.layout.fps for source in sources) or recordings.overlap(times))
+    if (preset_of(settings).boxes and not follow_on_a_clock) or _share_a_time_axis(sources):
+        log.info("These files are separate recordings, so none is stitched to another.")
         labels = [label.replace("/", recordings.SLASH) for label in labels]
-        times = [placed.select(pl.min("timestamp"), last=pl.max("timestamp")).row(0) for _, placed in parts]
         timetable = recordings.Timetable(dict(zip(labels, times)))
         parts = [_as_a_recording(part, label, timetable) for part, label in zip(parts, labels)]
     else:

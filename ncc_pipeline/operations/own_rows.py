@@ -1,7 +1,8 @@
 """Give a stitch's input back, each row with its trajectory, and write the result so that it joins to that."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -23,14 +24,27 @@ def trajectory_ids(done: StitchedFile, numbers: pl.Series, place: int = 0) -> pl
     return rows.join(done.result.links.select("fragment_id", _ID), "fragment_id", "left", maintain_order="left")[_ID]
 
 
+def _ours(done: StitchedFile, numbers: pl.Series, place: int, text_ids: pl.DataFrame | None) -> pl.DataFrame:
+    """The columns that are added to a source's rows."""
+    ours, sources = trajectory_ids(done, numbers, place).to_frame(), done.inputs.sources
+    ours = ours if text_ids is None else ours.join(text_ids, _ID, "left", maintain_order="left")
+    return ours.with_columns(source_file=pl.lit(labels_of(sources)[place])) if len(sources) > 1 else ours
+
+
+def _own_records(done: StitchedFile, text_ids: pl.DataFrame | None) -> Iterator[dict[str, Any]]:
+    for place, source in enumerate(done.inputs.sources):
+        records = source.records() if source.records else []
+        ours = _ours(done, pl.int_range(1, len(records) + 1, eager=True), place, text_ids)
+        for record, added in zip(records, ours.iter_rows(named=True)):
+            yield {set_aside(name, list(record)) if name in added else name: record[name] for name in record} | added
+
+
 def own_rows(done: StitchedFile, *, as_text: bool = False, text_ids: pl.DataFrame | None = None) -> pl.DataFrame:
     """Of every source, in order. The cells of a text file stay `as_text`, or become numbers where they are."""
-    sources, parts = done.inputs.sources, []
-    for place, (source, label) in enumerate(zip(sources, labels_of(sources))):
+    parts = []
+    for place, source in enumerate(done.inputs.sources):
         rows = source.rows()
-        ours = trajectory_ids(done, rows[NUMBER], place).to_frame()
-        ours = ours if text_ids is None else ours.join(text_ids, _ID, "left", maintain_order="left")
-        ours = ours.with_columns(source_file=pl.lit(label)) if len(sources) > 1 else ours
+        ours = _ours(done, rows[NUMBER], place, text_ids)
         rows = rows.drop(NUMBER).rename({name: set_aside(name, rows.columns) for name in ours.columns}, strict=False)
         if as_text:  # A cell that came from a text file was no safer there.
             rows, ours = rows if source.is_text else values.as_cells(rows), values.spreadsheet_safe(ours)
@@ -59,14 +73,16 @@ def save(done: StitchedFile, points: Path | None, links: Path | None, rows: Path
     result, text_ids, numbering = done.result, None, None
     if points and writing.holds_one_video(points):
         if done.inputs.timetable:
+            choice = "choose one with --recording" if len(done.inputs.sources) == 1 else "stitch each file alone"
             raise NccError(
-                f"{points} can hold one recording, and {done.inputs.name} has several;"
-                " choose one with --recording, or write --rows"
+                f"{points} can hold one recording, and {done.inputs.name} has several; {choice}, or write --rows"
             )
         ids = mot.text_ids(result.trajectories)
         text_ids = None if ids[_ID].equals(ids["text_id"].cast(pl.String)) else ids
         numbering = mot.Given(ids, _fields_given(done))
-    if rows:
+    if rows and writing.is_json(rows) and all(source.records for source in done.inputs.sources):
+        writing.write_records(_own_records(done, text_ids), rows)
+    elif rows:
         as_text = writing.is_delimited(rows)
         writing.write_frames([own_rows(done, as_text=as_text, text_ids=text_ids)], rows, guarded=True)
     if points:

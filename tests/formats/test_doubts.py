@@ -93,21 +93,35 @@ def test_levels_are_pointed_out(caplog):
 
 
 @pytest.mark.parametrize("column", ["camera", "video"])
-def test_the_images_of_two_cameras_or_videos_are_not_joined(column):
-    walker = boxes().filter(pl.col("track_id") != 2)
+@pytest.mark.parametrize("beside", [{}, {"time": pl.col("frame") / 30}, {"sensor": pl.lit("rgb"), "recording": 1}])
+def test_the_images_of_two_cameras_or_videos_are_not_joined(column, beside):
     places = pl.col("track_id").replace_strict({1: "door", 3: "yard"}).alias(column)
-    assert ncc.stitch(walker.with_columns(places), fps=30).trajectories["trajectory_id"].to_list() == [
-        "door/1",
-        "yard/3",
-    ]
+    walker = boxes().filter(pl.col("track_id") != 2).with_columns(places, **beside)
+    names = ncc.stitch(walker, fps=None if "time" in beside else 30).trajectories["trajectory_id"]
+    assert [name.split()[-1] for name in names] == ["door/1", "yard/3"]
 
 
-def test_nor_are_those_of_a_frame_with_our_own_names():
-    points = pl.concat(
-        line(name, start, start + 4).with_columns(sensor=pl.lit(name)) for name, start in (("a", 0), ("b", 4.1))
-    )
+def test_nor_are_files_of_boxes_that_share_their_time(tmp_path):
+    for name in "ab":
+        boxes().with_columns(time=pl.col("frame") / 30).write_csv(tmp_path / f"{name}.csv")
+    assert ncc.stitch([tmp_path / "a.csv", tmp_path / "b.csv"]).trajectories.height == 4
+
+
+@pytest.mark.parametrize("column", ["sensor", "camera", "video"])
+def test_nor_are_those_of_a_frame_with_our_own_names(column):
+    points = pl.concat([line("a", 0, 4), line("b", 4.1, 8)]).with_columns(pl.col("fragment_id").alias(column))
     pixels = ncc.Settings(preset="pixels")
-    assert [ncc.stitch(each, pixels).trajectories.height for each in (points, points.drop("sensor"))] == [2, 1]
+    assert [ncc.stitch(each, pixels).trajectories.height for each in (points, points.drop(column))] == [2, 1]
+
+
+def test_a_frame_with_our_own_names_is_not_lost_in_silence(caplog):
+    points = line("a", 0, 4)
+    assert ncc.stitch(points.with_columns(pl.col("timestamp") * 1000)).points.height == 41
+    twice = pl.concat(points.with_columns(pl.col("x") + 100 * video, video=video) for video in (1, 2))
+    assert ncc.stitch(twice).trajectories["trajectory_id"].to_list() == ["1/a", "2/a"]
+    assert ncc.stitch(twice, recording=2).trajectories.height == 1
+    ncc.stitch(points.head(1))
+    assert "1 fragments were rejected, such as 'a'" in caplog.text
 
 
 def test_the_untracked_id_of_deepstream_is_no_object():
@@ -160,12 +174,14 @@ def test_frames_overrule_a_coarse_clock_once_their_rate_is_known():
         as_columns("bbox", [pl.concat_list(LEFT, TOP, WIDTH, HEIGHT)]),
         as_columns("bbox", [pl.concat_list(CORNERS)]),
         as_columns("bbox", [pl.format("[{}, {}, {}, {}]", *CORNERS)]),
+        as_columns("xyxy", [pl.format("[{}. {}. {}. {}.]", *CORNERS)]),
         as_columns("box", [pl.struct(**dict(zip(("x1", "y1", "x2", "y2"), CORNERS)))]),
     ],
 )
 def test_ordinary_names_and_boxes_in_one_cell(tmp_path, frame):
     (tmp_path / "in.json").write_text(json.dumps(frame.to_dicts(), indent=2))
-    for given in (frame, tmp_path / "in.json"):
+    frame.to_pandas().to_csv(tmp_path / "in.csv", index=False)
+    for given in (frame, tmp_path / "in.json", *[tmp_path / "in.csv"] * ("box" not in frame.columns)):
         assert_are_the_boxes(ncc.stitch(given, fps=30))
 
 

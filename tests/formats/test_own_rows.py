@@ -3,6 +3,7 @@
 import csv
 import json
 import pickle
+import uuid
 from dataclasses import replace
 
 import pandas as pd
@@ -198,3 +199,31 @@ def test_a_result_saves_its_report_and_can_be_pickled(tmp_path):
     assert_frame_equal(pickle.loads(pickle.dumps(result)).rows, result.rows)
     with pytest.raises(ncc.NccError, match="a copy"):
         replace(result, points=result.points.head()).save(tmp_path / "out.csv")
+
+
+def test_json_stays_as_it_is_however_intricate(tmp_path):
+    extras = ({"pose": [[1, 2], [3, None]]}, {"pose": "none", "serial": 2**70}, {"tags": {"é": [{}]}})
+    records = [row | extras[place % 3] for place, row in enumerate(boxes().to_dicts())]
+    (tmp_path / "in.json").write_text(json.dumps({"tracks": records}))
+    ncc.stitch(tmp_path / "in.json", fps=30).save(rows=tmp_path / "out.json")
+    expected = [record | {"trajectory_id": name} for record, name in zip(records, trajectories_of(boxes()))]
+    assert json.loads((tmp_path / "out.json").read_text()) == expected
+
+
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet"])
+def test_what_only_pandas_can_hold_is_saved_as_text(tmp_path, suffix):
+    odd = {"zone": lambda d: pd.cut(d["left"], [0, 500, 2000]), "month": pd.Period("2026-01"), "wave": 1 + 2j}
+    frame = boxes().to_pandas().assign(**odd, key=uuid.UUID(int=1), digest=b"\xff")
+    ncc.stitch(frame, fps=30).save(rows=tmp_path / f"out.{suffix}")
+    saved = {"csv": pl.read_csv, "jsonl": pl.read_ndjson, "parquet": pl.read_parquet}[suffix](
+        tmp_path / f"out.{suffix}"
+    )
+    assert saved.select(*odd).row(0) == ("(0, 500]", "2026-01", "(1+2j)")
+
+
+def test_a_frame_read_without_a_header_is_read_like_its_file(tmp_path):
+    frame = boxes().with_columns(conf=1, kind=2, seen=0.4).to_pandas().set_axis(range(9), axis=1)
+    by_position = {"frame": 1, "id": 2, "left": 3, "top": 4, "width": 5, "height": 6}
+    assert ncc.stitch(frame, fps=30, columns=by_position).rows["trajectory_id"].to_list() == trajectories_of(boxes())
+    ncc.stitch(frame, fps=30).save(tmp_path / "out.txt")
+    assert (tmp_path / "out.txt").read_text().startswith("1,1,103,300,40,100,1,2,0.4\n")

@@ -1,6 +1,9 @@
 """A user's frame, of any library, as a table."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import date, timedelta
 from functools import cache
 from typing import Any
 
@@ -25,17 +28,33 @@ def table_of(frame: Any) -> Table:
     wrapped = _wrapped(frame)
     columns = [wrapped.get_column(name) for name in wrapped.columns]
     column: Callable[[int], pl.Series] = cache(lambda place: _to_polars(columns[place]))
-    return column_table([str(name) for name in wrapped.columns], len(wrapped), column)
+    header = [str(name) for name in wrapped.columns]
+    if header[:1] == ["0"] and header == list(map(str, range(len(header)))):  # pandas' labels, where a file had none
+        return replace(
+            column_table([str(place + 1) for place in range(len(columns))], len(wrapped), column), has_header=False
+        )
+    return column_table(header, len(wrapped), column)
 
 
 def _to_polars(series: "nw.Series[Any]") -> pl.Series:
-    try:
+    """What Polars has no type for, such as pandas' intervals and periods, becomes text."""
+    converted = None
+    with suppress(ImportError, TypeError, ValueError, NotImplementedError):  # pandas without Arrow, or mixed objects
         converted = series.to_polars()
-    except (ImportError, TypeError, ValueError):  # pandas without Arrow, or Python objects of several kinds
-        cells = zip(series.to_list(), series.is_null().to_list())
-        values: list[Any] = [None if missing else value for value, missing in cells]
-        converted = pl.Series([value.tolist() if hasattr(value, "tolist") else value for value in values], strict=False)
+    if converted is None or not _is_plain(converted.dtype):
+        values = [None if missing else value for value, missing in zip(series.to_list(), series.is_null().to_list())]
+        converted = pl.Series([_plain(value) for value in values], strict=False)
     return converted.cast(pl.String) if converted.dtype in (pl.Categorical, pl.Enum) else converted
+
+
+def _is_plain(kind: pl.DataType) -> bool:
+    others = (pl.String, pl.Boolean, pl.Binary, pl.Null, pl.Categorical, pl.Enum)
+    return kind.is_numeric() or kind.is_temporal() or kind.is_nested() or kind in others
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return value if isinstance(value, int | float | str | list | dict | date | timedelta | None) else str(value)
 
 
 def with_column(frame: Any, of_length: Callable[[int], pl.Series]) -> Any:

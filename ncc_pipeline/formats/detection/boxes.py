@@ -30,7 +30,7 @@ _WITH_THE_CORNER = 0.8
 def with_box_cells(table: Table) -> Table:
     """The table, with a column after its last for each part of a box that is in one cell: `bbox.1`, or `box.x1`."""
     parts: list[tuple[int, str | int]] = []
-    for place in (place for place, name in enumerate(table.header) if _kind(name) is not None):
+    for place in (place for place, name in enumerate(table.header) if is_a_box_cell(name)):
         cells = table.sample({"cell": place})["cell"]
         if isinstance(cells.dtype, pl.Struct):
             parts += [(place, field.name) for field in cells.dtype.fields]
@@ -57,6 +57,10 @@ def with_box_cells(table: Table) -> Table:
         batches=batches,
         sample=lambda places: opened(table.sample(wholes(places)), places),
     )
+
+
+def is_a_box_cell(name: str) -> bool:
+    return _kind(name) is not None
 
 
 def _kind(name: str) -> str | None:

@@ -41,7 +41,7 @@ log = logging.getLogger(__name__)
 def known_names(header: Sequence[str], chosen: Mapping[str, str]) -> int:
     named = {field: column for field, column in chosen.items() if not column.isdecimal()}
     found = columns.match(header, columns.FRAGMENT_FIELDS, columns.find_chosen(header, named))
-    return len(found) + 3 * bool(data_sets.recognised(header))
+    return len(found) + any(map(boxes.is_a_box_cell, header)) + 3 * bool(data_sets.recognised(header))
 
 
 def recognise(table: Table, options: ReadOptions, path: Path | None) -> Layout:

@@ -107,7 +107,7 @@ def _with_given(boxes: pl.DataFrame, defaults: dict[str, pl.Expr], fields: pl.Da
         return boxes
     own = fields.select(
         "trajectory_id",
-        pl.col("frame").str.strip_chars().cast(pl.Float64, strict=False).cast(pl.Int64, strict=False),
+        pl.col("frame").cast(pl.String).str.strip_chars().cast(pl.Float64, strict=False).cast(pl.Int64, strict=False),
         *(_number(name).alias(f"given {name}") for name in defaults if name in fields),
     )
     keys = ["trajectory_id", "frame"]
@@ -116,7 +116,7 @@ def _with_given(boxes: pl.DataFrame, defaults: dict[str, pl.Expr], fields: pl.Da
 
 def _number(name: str) -> pl.Expr:
     """As it was written, but for a decimal comma."""
-    text = pl.col(name).str.strip_chars().str.replace(",", ".", literal=True)
+    text = pl.col(name).cast(pl.String).str.strip_chars().str.replace(",", ".", literal=True)
     return pl.when(text.cast(pl.Float64, strict=False).is_not_null()).then(text)
 
 

@@ -13,7 +13,7 @@ from ncc_pipeline.formats.cells.tables import Table, column_table
 _WHOLE_NUMBERS = ((pl.Int64, -(2**63), 2**63), (pl.UInt64, 0, 2**64))
 
 
-def table_of(documents: Iterable[Any]) -> Table:
+def rows_of(documents: Iterable[Any]) -> list[dict[str, Any]]:
     """The rows may also be the one list of objects inside a single object, as in `{"tracks": [...]}`."""
     rows = list(documents)
     if len(rows) == 1 and isinstance(rows[0], dict):
@@ -21,6 +21,10 @@ def table_of(documents: Iterable[Any]) -> Table:
         rows = lists[0] if len(lists) == 1 else rows
     if stray := next((number for number, row in enumerate(rows, 1) if not isinstance(row, dict)), None):
         raise NccError(f"its row {stray} is no JSON object, and so has no names for its values")
+    return rows
+
+
+def table_of(rows: list[dict[str, Any]]) -> Table:
     names = list(dict.fromkeys(name for row in rows for name in row))
     if len(names) > limits.COLUMNS:
         raise limits.exceeded("it", limits.COLUMNS, "columns")
