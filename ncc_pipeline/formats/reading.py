@@ -25,7 +25,9 @@ from ncc_pipeline.times import MILLISECONDS_FROM
 
 __all__ = ["ReadOptions", "Source", "open_source", "plain_fields", "read_labels"]
 
-_JSON = re.compile(r'\A[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]')  # also behind a line that is no JSON
+_JSON = re.compile(
+    r'\A((```|//).*\n)?[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]'
+)  # also behind a line that is no JSON
 _OTTRK = re.compile(r'\A([^{\[]*\n)?\s*\{\s*"(metadata|data)"\s*:\s*\{')
 _I24_NAMES = {"fragment_id": "_id", "timestamp": "timestamp", "x": "x_position", "y": "y_position"}
 _FIRST_DOCUMENTS = 20

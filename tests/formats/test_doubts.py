@@ -146,10 +146,25 @@ COARSE = boxes().with_columns(timestamp=1_700_000_000 + pl.col("frame") // 10).w
         (EMPTY, "", "--columns frame=1,id=2,class=3,x=14,y=16 --fps 10 --preset plane", 3),
         (CLASS_FIRST, "--fps 30", "--columns frame=1,id=2,class=3,x=4,y=5,w=6,h=7", 2),
         (AT_THE_TOP, "--fps 30", "--columns left=x,top=y", 2),
+        (
+            boxes().write_csv(separator=";").replace(";14", ";1.4").replace(";1.4;", ";14;"),
+            "--fps 30",
+            "thousands",
+            None,
+        ),
+        ("// exported today\n" + boxes().write_json(), "--fps 30", "the JSON breaks at line 1", None),
         (COARSE, "", "--fps", None),
         (pl.read_csv(COARSE.encode()).drop("frame").write_csv(), "", "--columns", None),
     ],
-    ids=["empty boxes", "a class before the box", "a corner as x and y", "a coarse clock", "a coarse clock alone"],
+    ids=[
+        "empty boxes",
+        "a class before the box",
+        "a corner as x and y",
+        "points in thousands",
+        "a comment in JSON",
+        "a coarse clock",
+        "a coarse clock alone",
+    ],
 )
 def test_a_doubt_is_refused_with_the_option_that_decides(tmp_path, text, options, advice, count):
     (tmp_path / "in").write_text(text)

@@ -85,6 +85,8 @@ def numbers(
     others = [batch[name] for name in beside if name not in fields and batch.schema.get(name) == pl.String]
     commas = any(column.head(1000).str.contains(r"^[-\d.]+,\d+$").any() for column in others)  # then 1.040 may be 1040
     if not (texts and commas) and all(plain[field].null_count() == batch[field].null_count() for field in texts):
+        for field in texts if separator == ";" else ():
+            _check_points_mark_decimals(batch[field], plain[field].abs())
         return plain
     tidy = batch.select(
         pl.col(texts)
@@ -104,6 +106,16 @@ def numbers(
         for name, comma in commas_in.items()
     )
     return plain.with_columns(tidy.cast(pl.Float64, strict=False))
+
+
+def _check_points_mark_decimals(texts: pl.Series, sizes: pl.Series) -> None:
+    """Among whole numbers such as 980, a 1.020 is hardly a little over 1."""
+    dotted = texts.str.contains(".", literal=True)
+    if dotted.any() and not dotted.all() and texts.filter(dotted).str.contains(r"^-?[1-9]\.\d{3}$").all():
+        whole = sizes.filter(~dotted)
+        if (whole >= 100).sum() > len(whole) / 2:
+            example = texts.filter(dotted)[0]
+            raise NccError(f"the point in {example} may mark decimals or thousands; save the numbers without thousands")
 
 
 def _numerals(column: pl.Series) -> pl.Series:
