@@ -124,9 +124,8 @@ def scaling(cache: Path) -> Iterator[Row]:
 
 
 def full_size(cache: Path) -> Iterator[Row]:
-    with loaded_database(cache, FULL_SIZE) as (url, load):
+    with loaded_database(cache, FULL_SIZE) as (url, _):
         yield from _against_copy(cache, url, "Full size")
-        yield Row("… loading it from Parquet", f"{load.seconds:.0f} s, {load.megabytes:.0f} MB")
         logged = profiled_run(url, "--final").log_bytes
         [largest] = execute(url, "SELECT max(checkpoint_bytes) FROM ncc.batches")
         total, inputs, states = execute(
