@@ -134,7 +134,8 @@ def test_cameras_that_each_restart_their_ids_are_named_as_in_a_file(db, tmp_path
 
 
 def test_a_month_with_daily_ids_a_rolling_trim_and_a_retention_has_every_vehicle_at_a_level_cost(db):
-    table, read = fed(db, settings=SHORT_HORIZON.model_copy(update={"retention": 3 * DAY})), []
+    table = fed(db, settings=SHORT_HORIZON.model_copy(update={"retention": 3 * DAY}))
+    read, with_retention = [], []
 
     def rows_read():
         """Of the user's table, and of the fragments, stored and pruned."""
@@ -154,11 +155,14 @@ def test_a_month_with_daily_ids_a_rolling_trim_and_a_retention_has_every_vehicle
         ncc.run(db)
         read.append(rows_read() - before)
         apply_retention(db)
+        with_retention.append(rows_read() - before)
         table.trim(START + (day - 7) * DAY)
     ncc.run(db, final=True)
     assert db.sql("SELECT count(*), min(points), max(points) FROM ncc.trajectory_summaries") == [(1200, 11, 11)]
     assert names(db)[-1] == "40#30"
     assert db.value("SELECT count(*) FROM ncc.fragments") < 200
     # On the second day, no fragment has been pruned yet, and few are there to check the settings against.
-    assert 440 <= read[29] < min(1.5 * read[1], 1.02 * read[9])
+    assert 440 <= read[29] < 1.5 * read[1]
+    # On PostgreSQL 15, some reads move from the retention to the next run on one day, so only their sum is level.
+    assert max(with_retention[10:]) < 1.02 * max(with_retention[6:10])
     assert (checkup(db).problems, checkup(db).warnings) == ([], [])
