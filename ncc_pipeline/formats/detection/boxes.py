@@ -10,6 +10,7 @@ from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats.cells import columns
 from ncc_pipeline.formats.cells.tables import Places, Table
 from ncc_pipeline.formats.layouts import BOX_CENTRE_AND_SIZE, BOX_CORNER_AND_SIZE, BOX_CORNERS
+from ncc_pipeline.formats.standards.headerless import moves_as_a_corner
 from ncc_pipeline.fragments import Array
 
 # What the name of a cell says of its four numbers. Ultralytics' xywh is a centre.
@@ -24,7 +25,6 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _WRAPPERS = r"(?:np\.)?(?:float|int)\d+|device=[^,)]*"  # as NumPy and PyTorch print numbers
 _MOST, _MANY = 0.9, 0.2  # of the rows
 _OVERHANG = 0.1  # of its size: how far a tracker lets a box out of the image
-_WITH_THE_CORNER = 0.8
 
 
 def with_box_cells(table: Table) -> Table:
@@ -113,11 +113,6 @@ def _by_their_values(table: Table, cell: str, places: list[int], id_place: int |
         f"{cell!r} may hold two corners ({option.format('right', 'bottom')}), or a corner and a size"
         f" ({option.format('width', 'height')})"
     )
-
-
-def moves_as_a_corner(steps: Array) -> bool:
-    """The far corner of a box moves with the near one, and its size does not. `steps` are by [value, step]."""
-    return bool(np.abs(steps[2:] - steps[:2]).sum() < _WITH_THE_CORNER * np.abs(steps[2:]).sum())
 
 
 def check(numbers: Array, geometry: tuple[str, ...], names: Mapping[str, str], *, was_chosen: bool) -> None:

@@ -67,6 +67,7 @@ FORMS = {
 _ARTERIAL = ("O_Zone", "D_Zone", "Int_ID", "Section_ID", "Direction", "Movement")  # after NGSIM's Lane_ID
 _MOST = 0.9  # of the rows
 _MOST_CLASSES = 100
+_WITH_THE_CORNER = 0.8
 _BY_POSITION = "Name its columns by position, counting from 1, as in --columns frame=1,id=2,x=3,y=5"
 _BOXES_BY_POSITION = "--columns frame={},id={},left=3,top=4,{}=5,{}=6"
 
@@ -148,12 +149,16 @@ def _why_not_mot(cells: Array) -> str | None:
         raise _two_readings("the id first and then the frame", _BOXES_BY_POSITION.format(2, 1, "width", "height"))
     if _jumpiness(steps, tracked) > 3 and len(steps.T):
         return "its boxes would jump about from frame to frame"
-    # The far corner of a box moves with the near one, and its size does not.
-    if (tracked[4:] > tracked[2:4]).all() and np.abs(steps[4:] - steps[2:4]).sum() < 0.8 * np.abs(steps[4:]).sum():
+    if (tracked[4:] > tracked[2:4]).all() and moves_as_a_corner(steps[2:]):
         raise _two_readings(
             "two corners and not a corner and a size", _BOXES_BY_POSITION.format(1, 2, "right", "bottom")
         )
     return None
+
+
+def moves_as_a_corner(steps: Array) -> bool:
+    """The far corner of a box moves with the near one, and its size does not. `steps` are by [value, step]."""
+    return bool(np.abs(steps[2:] - steps[:2]).sum() < _WITH_THE_CORNER * np.abs(steps[2:]).sum())
 
 
 def _steps(rows: Array) -> Array:
