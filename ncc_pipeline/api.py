@@ -13,8 +13,7 @@ from ncc_pipeline import results
 from ncc_pipeline.engine.association.custom_costs import LinkCost
 from ncc_pipeline.engine.calibration.evidence import ENOUGH
 from ncc_pipeline.engine.calibration.loop import calibrate_fragments
-from ncc_pipeline.engine.preparation.projection import on_the_map
-from ncc_pipeline.engine.stitching import stitch_fragments, tracked_fragments
+from ncc_pipeline.engine.stitching import tracked_fragments
 from ncc_pipeline.errors import NccError
 from ncc_pipeline.formats import writing
 from ncc_pipeline.formats.cells import frames
@@ -22,7 +21,7 @@ from ncc_pipeline.formats.cells.tables import ROW
 from ncc_pipeline.formats.reading import ReadOptions, Source
 from ncc_pipeline.fragments import ids_and_times
 from ncc_pipeline.operations import own_rows
-from ncc_pipeline.operations.files import StitchedFile, in_the_inputs_terms, open_all, stitch_sources
+from ncc_pipeline.operations.files import open_all, stitch_inputs, stitch_sources
 from ncc_pipeline.operations.inputs import Inputs, read_inputs
 from ncc_pipeline.pipeline.load_report import LoadReport
 from ncc_pipeline.settings import Settings, given
@@ -92,14 +91,11 @@ def stitch(
     kept = given(settings) if settings else {}
     sources = open_all(points, options, kept)
     if inputs := _as_it_is(sources, settings):
-        learned = calibrate_fragments(inputs.fragments, kept) if calibrate else None
-        chosen = learned.settings if learned else on_the_map(settings or Settings(), inputs.fragments)
-        result = stitch_fragments(inputs.fragments, chosen, link_cost, calibrated=calibrate)
-        if (rejected := result.links.filter(fate="rejected")).height:
+        done = stitch_inputs(inputs, settings or Settings(), kept, calibrate=calibrate, link_cost=link_cost)
+        if (rejected := done.result.links.filter(fate="rejected")).height:
             log.warning(
                 "%d fragments were rejected, such as %r: %s", rejected.height, *rejected["fragment_id", "note"].row(0)
             )
-        done = StitchedFile(inputs, in_the_inputs_terms(result, inputs), chosen, learned)
     else:
         done = stitch_sources(sources, kept, calibrate=calibrate, link_cost=link_cost, on_read=_log_reading)
     if isinstance(points, str | PathLike | list | tuple):
@@ -125,8 +121,9 @@ def calibrate(
 ) -> Settings:
     """Learn settings from what `stitch` takes, with no labels. Those that `settings` names are kept."""
     options = ReadOptions(columns or {}, fps, encoding, format, time_unit, time_format, recording)
-    sources = open_all(points, options, given(settings) if settings else {})
-    kept = sources[0].settings_with(given(settings) if settings else {})
+    overrides = given(settings) if settings else {}
+    sources = open_all(points, options, overrides)
+    kept = sources[0].settings_with(overrides)
     inputs = _as_it_is(sources, settings) or read_inputs(sources, Settings(**kept), _log_reading)
     calibration = calibrate_fragments(inputs.fragments, kept)
     log.log(logging.WARNING if calibration.fragments < ENOUGH else logging.INFO, "\n".join(calibration.summary()))

@@ -23,11 +23,10 @@ from ncc_pipeline.formats.standards import i24, label_files, ottrk, records
 from ncc_pipeline.fragments import ATTRIBUTES
 from ncc_pipeline.times import MILLISECONDS_FROM
 
-__all__ = ["ReadOptions", "Source", "open_source", "plain_fields", "read_labels"]
+__all__ = ["ReadOptions", "Source", "open_source", "read_labels"]
 
-_JSON = re.compile(
-    r'\A((```|//).*\n)?[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]'
-)  # also behind a line that is no JSON
+# Also behind a line that is no JSON.
+_JSON = re.compile(r'\A((```|//).*\n)?[\s\[]*[{\]]|"(_id|x_position)"\s*:\s*[\[{]')
 _OTTRK = re.compile(r'\A([^{\[]*\n)?\s*\{\s*"(metadata|data)"\s*:\s*\{')
 _I24_NAMES = {"fragment_id": "_id", "timestamp": "timestamp", "x": "x_position", "y": "y_position"}
 _FIRST_DOCUMENTS = 20
@@ -67,7 +66,7 @@ def open_source(given: Any, options: ReadOptions, *, in_an_image: bool = False) 
         return _recognised(table, path, options, in_an_image)
 
 
-def plain_fields(table: Table, options: ReadOptions) -> dict[str, int] | None:
+def _plain_fields(table: Table, options: ReadOptions) -> dict[str, int] | None:
     """The places of a frame's fields, if it has our own names for them and no option says otherwise."""
     geometry = POSITION if "x" in table.header else DEGREES
     if options != ReadOptions() or not {"fragment_id", "timestamp", *geometry} <= set(table.header):
@@ -82,7 +81,7 @@ def _open_frame(frame: Any, options: ReadOptions, in_an_image: bool) -> Source:
 
     with naming("the frame"):
         table = table_of(frame)
-        places = plain_fields(table, options)
+        places = _plain_fields(table, options)
         if places is None or _needs_recognising(table, places, in_an_image):
             return _recognised(table, None, options, in_an_image)
         geometry = POSITION if "x" in places else DEGREES

@@ -47,9 +47,6 @@ def stitch_sources(
     on_read: OnRead = lambda source, report: None,
 ) -> StitchedFile:
     """With the settings that the format implies, unless overridden."""
-    from ncc_pipeline.engine.calibration.loop import calibrate_fragments
-    from ncc_pipeline.engine.preparation.projection import on_the_map
-    from ncc_pipeline.engine.stitching import stitch_fragments
 
     def tell(source: Source, report: LoadReport) -> None:
         if calibrate:  # which may yet find other units
@@ -57,10 +54,10 @@ def stitch_sources(
         on_read(source, report)
 
     kept = sources[0].settings_with(overrides)
-    inputs = read_inputs(sources, Settings(**kept), tell)
-    calibration = calibrate_fragments(inputs.fragments, kept) if calibrate else None
-    settings = calibration.settings if calibration else on_the_map(Settings(**kept), inputs.fragments)
-    result = stitch_fragments(inputs.fragments, settings, link_cost, calibrated=calibrate)
+    settings = Settings(**kept)
+    inputs = read_inputs(sources, settings, tell)
+    done = stitch_inputs(inputs, settings, kept, calibrate=calibrate, link_cost=link_cost)
+    result = done.result
     if result.trajectories.is_empty():
         rejected = pl.when(fate="rejected").then("rejected: " + pl.col("note"))
         causes = result.links.select(rejected.otherwise(pl.lit("excluded as false detections")))
@@ -68,10 +65,24 @@ def stitch_sources(
         raise NccError(
             f"{inputs.name} gives no trajectory: {count:,} of its {result.links.height:,} fragments were {cause}"
         )
-    return StitchedFile(inputs, in_the_inputs_terms(result, inputs), settings, calibration)
+    return done
 
 
-def in_the_inputs_terms(result: Stitched, inputs: Inputs) -> Stitched:
+def stitch_inputs(
+    inputs: Inputs, settings: Settings, kept: Mapping[str, Any], *, calibrate: bool, link_cost: "LinkCost | None"
+) -> StitchedFile:
+    """Calibration replaces the settings, but for those that are `kept`."""
+    from ncc_pipeline.engine.calibration.loop import calibrate_fragments
+    from ncc_pipeline.engine.preparation.projection import on_the_map
+    from ncc_pipeline.engine.stitching import stitch_fragments
+
+    calibration = calibrate_fragments(inputs.fragments, kept) if calibrate else None
+    settings = calibration.settings if calibration else on_the_map(settings, inputs.fragments)
+    result = stitch_fragments(inputs.fragments, settings, link_cost, calibrated=calibrate)
+    return StitchedFile(inputs, _in_the_inputs_terms(result, inputs), settings, calibration)
+
+
+def _in_the_inputs_terms(result: Stitched, inputs: Inputs) -> Stitched:
     """With their own times, and with `frame` and `object_class` on the points, if they have those."""
     rates = {source.layout.fps for source in inputs.sources}
     if not any(rates) and all("frame" in placed for placed in inputs.placed):
